@@ -1,0 +1,7 @@
+"""Sampling-based control beside reinforcement learning."""
+
+from mppi_gym._version import __version__
+from mppi_gym.models.model import Model
+from mppi_gym.models.table import Table
+
+__all__ = ["Model", "Table", "__version__"]

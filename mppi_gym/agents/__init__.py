@@ -1,0 +1,1 @@
+"""Controllers. They know a Model and observations, never PyBullet."""

@@ -1,0 +1,1 @@
+"""Episodes, run folders, statistics, videos and reports."""

@@ -1,0 +1,66 @@
+"""A model's run-time values: changing one reaches compiled code without recompiling."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mppi_gym import _checks
+from mppi_gym.errors import SettingError
+from mppi_gym.models.table import Table
+
+
+class Parameters:
+    """Named numbers, small arrays and tables. Read and assign them as `p.goal` or `p["goal"]`.
+
+    Names and shapes are fixed. Arrays are read-only, so assign a whole new value.
+    """
+
+    _revision: int
+    _values: dict[str, Any]
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        for name in values:
+            if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+                raise SettingError(f"A parameter needs a plain Python name, not {name!r}.")
+        cleaned = {name: _clean(name, value) for name, value in values.items()}
+        # The copy in the instance's dictionary makes `p.mass` an ordinary, fast attribute.
+        vars(self).update(cleaned, _values=cleaned, _revision=0)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[_checks.choice("parameter", name, self._values)]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        old, new = self[name], _clean(name, value)
+        if _form(new) != _form(old):
+            raise SettingError(f"Parameter {name!r} must stay {_form(old)}, not {_form(new)}.")
+        self._values[name] = vars(self)[name] = new
+        vars(self)["_revision"] += 1
+
+    __setattr__ = __setitem__
+
+    def __getattr__(self, name: str) -> Any:
+        known = vars(self).get("_values", ())
+        raise AttributeError(str(_checks.unknown("parameter", name, known)))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameters, (self._values,), {"_revision": self._revision}
+
+    def __repr__(self) -> str:
+        return f"Parameters({self._values})"
+
+
+def _clean(name: str, value: Any) -> Any:
+    if isinstance(value, Table):
+        return value
+    array = _checks.finite_array(name, value)
+    return float(array) if array.ndim == 0 else _checks.read_only(array)
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, Table):
+        return f"a Table of {len(value.points)} axes and {value.channels or 'no'} channels"
+    return f"an array of shape {value.shape}" if np.ndim(value) else "a number"
