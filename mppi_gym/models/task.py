@@ -1,0 +1,140 @@
+"""What the three tasks share: checked parameters, and the bridge between a model and its env."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mppi_gym import _checks
+from mppi_gym._checks import Array
+from mppi_gym.errors import StateError
+from mppi_gym.models.model import Model
+
+DT = 0.02  # seconds per control step: the paper's 50 Hz
+
+
+def parameter(default: float, *, in_model: bool = True, **limits: float) -> Any:
+    """A checked field. An int default makes it a count. `in_model` hands it to the planner."""
+    return dataclasses.field(default=default, metadata={"in_model": in_model, "limits": limits})
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskParameters:
+    """The keyword arguments of an env, in SI units."""
+
+    gravity: float = parameter(9.81, above=0, at_most=100)
+    noise: float = parameter(1.0, in_model=False, at_least=0, at_most=1000)
+    duration: float = parameter(20.0, in_model=False, at_least=DT, at_most=1e5)
+    substeps: int = parameter(4, in_model=False, at_most=1000)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            check: Any = _checks.count if isinstance(field.default, int) else _checks.number
+            value = check(field.name, getattr(self, field.name), **field.metadata["limits"])
+            object.__setattr__(self, field.name, value)
+
+    def for_model(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)
+        return {f.name: getattr(self, f.name) for f in fields if f.metadata["in_model"]}
+
+
+P = TypeVar("P", bound=TaskParameters)
+
+
+class Task(Generic[P]):
+    """A task without its simulator.
+
+    `parameters` is the truth that the env simulates and scores with. `model` is the planner's
+    view: it starts from the same values, and editing it leaves the env as it is.
+    """
+
+    name: ClassVar[str]
+    parameter_class: type[P]
+    state_names: ClassVar[tuple[str, ...]]
+    natural_std: ClassVar[float]  # of each control, per step
+
+    def __init__(self, **keywords: Any) -> None:
+        self.parameters = _checks.from_keywords(
+            f"{self.name} parameter", self.parameter_class, keywords
+        )
+        self.max_steps = round(self.parameters.duration / DT)
+        self.control_limit = self._control_limit()
+        self.observation_limit = np.array(self._observation_limit(), dtype=np.float32)
+        self.model = self._model()
+
+    def action_from_control(self, control: ArrayLike) -> NDArray[np.float32]:
+        """From the model's units to the env's range of -1 to 1."""
+        action = np.divide(control, self.control_limit)
+        return np.minimum(np.maximum(action, -1.0), 1.0).astype(np.float32)
+
+    def control_from_action(self, action: ArrayLike) -> Array:
+        return np.minimum(np.maximum(action, -1.0), 1.0) * self.control_limit
+
+    def state_from_observation(self, observation: ArrayLike) -> Array:
+        """The state, with its angles between -π and π. A NaN passes through."""
+        given = np.asarray(observation)
+        if given.shape != self.observation_limit.shape or given.dtype.kind not in "fiu":
+            raise StateError(
+                f"An observation of {self.name} holds {len(self.observation_limit)} numbers, "
+                f"not {given.dtype} of shape {given.shape}."
+            )
+        return np.array(self._state(given.tolist()), dtype=np.float64)
+
+    def observe(self, state: Any) -> list[Any]:
+        """The entries of the observation."""
+        raise NotImplementedError
+
+    def start(self, random: np.random.Generator) -> Array:
+        """A state to begin an episode from."""
+        raise NotImplementedError
+
+    def path_points(self, states: ArrayLike) -> Array:
+        """The world points `(..., 3)` that stand for states `(..., state_size)` in a drawing."""
+        raise NotImplementedError
+
+    def layout(self) -> dict[str, Any]:
+        """The geometry for a plot, as plain numbers and lists."""
+        raise NotImplementedError
+
+    def _control_limit(self) -> Array:
+        raise NotImplementedError
+
+    def _observation_limit(self) -> list[float]:
+        raise NotImplementedError
+
+    def _state(self, observation: list[float]) -> list[float]:
+        raise NotImplementedError
+
+    def _model(self) -> Model:
+        raise NotImplementedError
+
+    def _build_model(self, step: Any, cost: Any, extra: Mapping[str, Any], **more: Any) -> Model:
+        return Model(
+            step,
+            cost,
+            state_size=len(self.state_names),
+            low=-self.control_limit,
+            high=self.control_limit,
+            dt=DT,
+            parameters={**self.parameters.for_model(), **extra},
+            natural_std=self.natural_std,
+            name=f"mppi_gym.{self.name}",
+            **more,
+        )
+
+
+def total(terms: Mapping[str, Any]) -> Any:
+    """The sum of named cost terms."""
+    return functools.reduce(operator.add, terms.values())
+
+
+def lag(value: Any, target: Any, rate: Any, dt: float) -> tuple[Any, Any]:
+    """Solve v̇ = rate (target - v) exactly: the value after `dt`, and its mean over `dt`."""
+    decay = np.exp(-rate * dt)
+    gap = value - target
+    return target + gap * decay, target + gap * ((1 - decay) / (rate * dt))

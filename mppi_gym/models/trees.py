@@ -1,0 +1,86 @@
+"""Random forests, and finding the trees near a point in a time that does not grow with them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mppi_gym import _checks
+from mppi_gym._checks import Array
+from mppi_gym.models.table import Table
+
+MIN_DISTANCE = 0.7  # between two trees, in spacings
+_FAR = 1e4  # metres to the stand-ins that fill a list when a forest has too few trees
+_DIRECT_SEARCH = 2_000_000  # up to this many pairs, comparing all beats importing SciPy
+
+
+def scatter(
+    random: np.random.Generator, count: int, low: Array, high: Array, spacing: float
+) -> Array:
+    """Throw trees uniformly into a rectangle, dropping each that lands too close to another.
+
+    There is no lattice, so no direction has lanes.
+    """
+    gap = MIN_DISTANCE * spacing
+    trees: list[complex] = []
+    blockers: dict[tuple[int, int], list[complex]] = {}  # by square of side `gap`
+    # About 5 throws place a tree. The bound is for plots too small to hold `count`.
+    for _ in range(100):
+        for x, y in random.uniform(low, high, size=(2 * count, 2)).tolist():
+            tree, i, j = complex(x, y), int(x // gap), int(y // gap)
+            if any(abs(tree - other) < gap for other in blockers.get((i, j), ())):
+                continue
+            trees.append(tree)
+            if len(trees) == count:
+                return _pairs(np.array(trees))
+            for column in (i - 1, i, i + 1):
+                for row in (j - 1, j, j + 1):
+                    blockers.setdefault((column, row), []).append(tree)
+    return _pairs(np.array(trees, dtype=complex))
+
+
+class Trees:
+    """The trunks' positions, `(count, 2)`. They never change."""
+
+    def __init__(self, positions: Array, spacing: float) -> None:
+        self.positions = _checks.read_only(np.array(positions, dtype=np.float64).reshape(-1, 2))
+        self._spacing = spacing
+        self._candidates: dict[tuple[int, int, int], NDArray[np.complex128]] = {}
+
+    def closest(self, x: float, y: float, count: int) -> NDArray[np.complex128]:
+        """Exactly the `count` closest trees, as x + iy, the closest first."""
+        key = (round(x / self._spacing), round(y / self._spacing), count)
+        if key not in self._candidates:
+            trees = self._at_least(count).view(np.complex128)[:, 0]
+            distances = np.abs(trees - complex(key[0], key[1]) * self._spacing)
+            # No point of this square is more than half its diagonal from its centre.
+            reach = np.partition(distances, count - 1)[count - 1] + math.sqrt(2) * self._spacing
+            self._candidates[key] = trees[distances <= reach]
+        trees = self._candidates[key]
+        return trees[np.abs(trees - complex(x, y)).argsort()[:count]]
+
+    def table(self, count: int, low: Array, high: Array, cell: float) -> Table:
+        """x and y of the `count` trees closest to each point of a grid over a rectangle."""
+        xs, ys = (np.arange(a, b + cell, cell) for a, b in zip(low, high, strict=True))
+        trees = self._at_least(count)
+        if len(xs) * len(ys) * len(trees) <= _DIRECT_SEARCH:
+            along, across = (xs[:, None] - trees[:, 0]) ** 2, (ys[:, None] - trees[:, 1]) ** 2
+            squares = (along[:, None] + across).reshape(-1, len(trees))
+            found = np.empty((len(squares), count), dtype=np.intp)
+            for rank in range(count):
+                found[:, rank] = squares.argmin(axis=1)
+                squares[np.arange(len(squares)), found[:, rank]] = np.inf
+        else:
+            from scipy.spatial import KDTree
+
+            grid = np.stack(np.meshgrid(xs, ys, indexing="ij"), axis=-1)
+            found = np.asarray(KDTree(trees).query(grid, count)[1])
+        return Table(trees[found].reshape(len(xs), len(ys), 2 * count), low, cell)
+
+    def _at_least(self, count: int) -> Array:
+        missing = max(count - len(self.positions), 0)
+        return np.concatenate([self.positions, np.full((missing, 2), -_FAR)])
+
+
+def _pairs(points: NDArray[np.complex128]) -> Array:
+    return np.stack([points.real, points.imag], axis=-1)
