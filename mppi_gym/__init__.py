@@ -1,5 +1,6 @@
 """Sampling-based control beside reinforcement learning."""
 
+from mppi_gym import envs as envs  # registers the tasks with Gymnasium
 from mppi_gym._version import __version__
 from mppi_gym.models.model import Model
 from mppi_gym.models.table import Table

@@ -1,0 +1,261 @@
+"""What all envs share: the Gymnasium interface, noise, scoring, snapshots and rendering."""
+
+import copy
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mppi_gym import _checks
+from mppi_gym._checks import Array
+from mppi_gym.envs.bullet import World
+from mppi_gym.envs.window import Window, has_display
+from mppi_gym.errors import ActionError, SettingError, StateError
+from mppi_gym.models.model import Model
+from mppi_gym.models.task import DT, Task, TaskParameters
+
+if TYPE_CHECKING:
+    from mppi_gym.envs.rendering.scene import Scene
+
+Observation = NDArray[np.float32]
+T = TypeVar("T", bound=Task[Any])
+W = TypeVar("W", bound=World)
+_TRAIL_STEPS = 100
+
+
+@dataclass
+class Episode:
+    """All that changes during an episode, but for the random generator."""
+
+    state: Array
+    steps: int = 0
+    cost: float = 0.0
+    progress: float = 0.0  # toward success, in the task's own measure
+    task_time: float | None = None
+    success: bool = False
+    crashed: bool = False
+    terminated: bool = False
+    trail: deque[Array] = field(default_factory=lambda: deque(maxlen=_TRAIL_STEPS))
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A moment of an episode, for `restore`. Its fields are private."""
+
+    _parameters: TaskParameters
+    _episode: Episode
+    _random: np.random.Generator
+    _scenery: Any
+
+
+class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
+    """A task simulated by PyBullet. Keyword arguments are the task's parameters."""
+
+    metadata: dict[str, Any] = {  # noqa: RUF012 - Gymnasium reads it from class and instance
+        "render_modes": ["rgb_array", "human"],
+        "render_fps": round(1 / DT),
+    }
+    task_class: type[T]
+    reward_scale: ClassVar[float]  # the cost that gives a reward of -1
+    _reset_options: ClassVar[tuple[str, ...]] = ("state",)
+
+    def __init__(self, render_mode: str | None = None, **parameters: Any) -> None:
+        if render_mode is not None:
+            _checks.choice("render mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        # Gymnasium's checker opens every mode that the instance lists. Its vector envs write here.
+        usable = ["rgb_array", "human"] if has_display() else ["rgb_array"]
+        self.metadata = {**self.metadata, "render_modes": usable}
+
+        self.task = self.task_class(**parameters)
+        limit = self.task.observation_limit
+        self.observation_space = gym.spaces.Box(-limit, limit, dtype=np.float32)
+        self.action_space = gym.spaces.Box(-1, 1, self.task.control_limit.shape, dtype=np.float32)
+        self._running: Episode | None = None
+        self._connection: W | None = None
+        self._scene: Scene | None = None
+        self._window = Window(f"mppi-gym: {self.task.name}") if render_mode == "human" else None
+
+    @property
+    def model(self) -> Model:
+        """The planner's view. Editing it changes neither the physics nor the score."""
+        return self.task.model
+
+    @property
+    def max_steps(self) -> int:
+        return self.task.max_steps
+
+    @property
+    def state(self) -> Array:
+        """A copy of the physical state. Angles that can wind up count their turns."""
+        return self._episode.state.copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        chosen = self._check_options({} if options is None else options)
+        super().reset(seed=seed)
+        # Drawn even when a state is given, so that a seed always brings the same forest and noise.
+        start = self.task.start(self.np_random)
+        self._running = Episode(chosen.get("state", start))
+        self._set_scenery(chosen.get("trees"))
+        self._scene = None
+        self._episode.cost = sum(self._cost_terms().values())
+        if self._window is not None:
+            self.render()
+        return self._observation(), {"cost": self._episode.cost}
+
+    def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        episode, task = self._episode, self.task
+        limit = task.control_limit
+        control = _checks.finite_array("action", action, limit.shape, ActionError)
+        noise = self.np_random.normal(0, task.parameters.noise * task.natural_std, len(limit))
+        control = [
+            min(max(min(max(wanted, -1.0), 1.0) * most + disturbance, -most), most)
+            for wanted, most, disturbance in zip(
+                control.tolist(), limit.tolist(), noise.tolist(), strict=True
+            )
+        ]
+
+        before = episode.state
+        if not episode.crashed:
+            # PyBullet starts each step from the state that it last gave, so the state is all that
+            # a snapshot or a copy needs to go on bit for bit.
+            episode.state = np.array(self._simulate(before.tolist(), control))
+        episode.trail.append(before)
+        episode.steps += 1
+        self._judge(before)
+
+        terms = self._cost_terms()
+        episode.cost = sum(terms.values())
+        info: dict[str, Any] = {"cost": episode.cost}
+        info.update((f"cost_{name}", value) for name, value in terms.items())
+        steps_left = max(self.max_steps - episode.steps, 0)
+        truncated = steps_left == 0 and not episode.terminated
+        remaining = steps_left * self._forfeit() if episode.crashed else 0.0
+        if episode.terminated or truncated:
+            info.update(
+                is_success=episode.success, crashed=episode.crashed, remaining_cost=remaining
+            )
+            if episode.task_time is not None:
+                info["task_time"] = episode.task_time
+        if self._window is not None:
+            self.render()
+        reward = -(episode.cost + remaining) / self.reward_scale
+        return self._observation(), reward, episode.terminated, truncated, info
+
+    def save(self) -> Snapshot:
+        """This moment of the episode, with the state of its noise."""
+        episode, random = copy.deepcopy((self._episode, self.np_random))
+        return Snapshot(self.task.parameters, episode, random, self._scenery())
+
+    def restore(self, snapshot: Snapshot) -> Observation:
+        """Go back to a snapshot of this env, or of one with the same parameters."""
+        if not isinstance(snapshot, Snapshot):
+            raise StateError(f"restore needs what save returned, not {snapshot!r:.80}.")
+        if snapshot._parameters != self.task.parameters:
+            raise StateError("The snapshot is from another task, or from other parameters.")
+        self._running, self.np_random = copy.deepcopy((snapshot._episode, snapshot._random))
+        self._set_scenery(snapshot._scenery)
+        self._scene = None
+        return self._observation()
+
+    def scene(self, width: int = 640, height: int = 360) -> "Scene":
+        """A picklable painter of any state in this episode's surroundings."""
+        from mppi_gym.envs.rendering import make_scene
+
+        return make_scene(self.task, width, height)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn('render() draws nothing without render_mode="rgb_array" or "human".')
+            return None
+        episode = self._episode
+        time = episode.steps * DT
+        if self._window is not None and not self._window.wants(time):
+            return None
+        if self._scene is None:
+            self._scene = self.scene()
+        trail = np.array([*episode.trail, episode.state])
+        frame = self._scene.draw(episode.state, time=time, cost=episode.cost, trail=trail)
+        if self._window is None:
+            return frame
+        self._window.show(frame)
+        return None
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+        if self._window is not None:
+            self._window.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own connection when it first steps."""
+        return {**vars(self), "_connection": None, "_scene": None}
+
+    @property
+    def _episode(self) -> Episode:
+        if self._running is None:
+            raise gym.error.ResetNeeded("The env has no episode yet. Call reset() first.")
+        return self._running
+
+    @property
+    def _world(self) -> W:
+        if self._connection is None:
+            self._connection = self._connect(DT / self.task.parameters.substeps)
+        return self._connection
+
+    def _check_options(self, options: object) -> dict[str, Array]:
+        if not isinstance(options, Mapping):
+            raise SettingError(f"options must be a dict, not {options!r:.80}.")
+        for name in options:
+            _checks.choice("reset option", name, self._reset_options)
+        if "state" not in options:
+            return {}
+        shape = (len(self.task.state_names),)
+        state = _checks.finite_array("state", options["state"], shape, StateError)
+        with np.errstate(over="ignore", invalid="ignore"):
+            seen = np.abs(self.task.observe(state))
+        if not (seen.astype(np.float32) <= self.task.observation_limit[: len(seen)]).all():
+            raise StateError(f"state {state.tolist()} lies outside the observation space.")
+        return {"state": state}
+
+    def _observation(self) -> Observation:
+        space: Any = self.observation_space
+        observation = np.array(self._observe(), dtype=np.float32)
+        return np.minimum(np.maximum(observation, space.low), space.high)
+
+    # What a task's env fills in.
+
+    def _connect(self, time_step: float) -> W:
+        raise NotImplementedError
+
+    def _simulate(self, state: list[float], control: list[float]) -> list[float]:
+        """The state one control step later."""
+        raise NotImplementedError
+
+    def _judge(self, before: Array) -> None:
+        """Bring the episode's progress, success and end up to date."""
+        raise NotImplementedError
+
+    def _cost_terms(self) -> dict[str, float]:
+        raise NotImplementedError
+
+    def _observe(self) -> list[float]:
+        return self.task.observe(self._episode.state.tolist())
+
+    def _forfeit(self) -> float:
+        """The cost of each step that a crash leaves unplayed."""
+        raise NotImplementedError
+
+    def _scenery(self) -> Any:
+        """What `reset` draws besides the state."""
+        return None
+
+    def _set_scenery(self, scenery: Any) -> None:
+        pass

@@ -1,0 +1,46 @@
+"""MPPI/CartPoleSwingUp-v0."""
+
+import math
+
+from mppi_gym._checks import Array
+from mppi_gym.envs.base import TaskEnv
+from mppi_gym.envs.bullet import CartAndPole
+from mppi_gym.models.cartpole import CartPole, cost_terms
+from mppi_gym.models.task import DT
+
+UPRIGHT = math.radians(20)  # the pole is up within this angle of the vertical
+HOLD_STEPS = round(2.0 / DT)
+
+
+class CartPoleEnv(TaskEnv[CartPole, CartAndPole]):
+    """Success: the pole has been up for the episode's last two seconds."""
+
+    task_class = CartPole
+    reward_scale = 1000.0
+
+    def _connect(self, time_step: float) -> CartAndPole:
+        p = self.task.parameters
+        return CartAndPole(time_step, p.gravity, p.cart_mass, p.pole_mass, p.length)
+
+    def _simulate(self, state: list[float], control: list[float]) -> list[float]:
+        p, world = self.task.parameters, self._world
+        world.place(*state)
+        speed, wanted = state[1], control[0]
+        decay = math.exp(-p.servo_rate * DT / p.substeps)
+        for _ in range(p.substeps):
+            speed = wanted + (speed - wanted) * decay
+            world.drive(speed)
+            world.step()
+        return world.state()
+
+    def _judge(self, before: Array) -> None:
+        episode = self._episode
+        is_up = -math.cos(episode.state[2]) > math.cos(UPRIGHT)
+        episode.progress = episode.progress + 1 if is_up else 0
+        episode.success = episode.progress >= HOLD_STEPS
+        if episode.success and episode.task_time is None:
+            episode.task_time = (episode.steps - HOLD_STEPS + 1) * DT
+
+    def _cost_terms(self) -> dict[str, float]:
+        terms = cost_terms(self._episode.state.tolist(), self.task.parameters)
+        return {name: float(value) for name, value in terms.items()}

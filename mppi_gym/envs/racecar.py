@@ -1,0 +1,80 @@
+"""MPPI/RaceCar-v0."""
+
+import cmath
+import math
+
+from mppi_gym._checks import Array
+from mppi_gym.envs.base import TaskEnv
+from mppi_gym.envs.bullet import FreeBody
+from mppi_gym.models import racecar
+from mppi_gym.models.racecar import RaceCar
+from mppi_gym.models.task import DT
+
+
+class RaceCarEnv(TaskEnv[RaceCar, FreeBody]):
+    """Success: one whole counter-clockwise lap without leaving the track.
+
+    Tyre forces act at the axles of a rigid chassis. Plane vectors are complex numbers here.
+    """
+
+    task_class = RaceCar
+    reward_scale = 100.0
+
+    def _connect(self, time_step: float) -> FreeBody:
+        p = self.task.parameters
+        self._creep = float(racecar.creep_speed(p))
+        # The ground's push cancels gravity, and no force leaves the plane.
+        return FreeBody(time_step, 0.0, p.mass, [p.yaw_inertia] * 3)
+
+    def _simulate(self, state: list[float], control: list[float]) -> list[float]:
+        p, chassis = self.task.parameters, self._world
+        east, north, heading, vx, vy, yaw_rate = state
+        velocity, facing = complex(vx, vy), cmath.rect(1, heading)
+        over_ground = velocity * facing
+        chassis.place(
+            (east, north, 0),
+            (0, 0, math.sin(heading / 2), math.cos(heading / 2)),
+            (over_ground.real, over_ground.imag, 0),
+            (0, 0, yaw_rate),
+        )
+
+        front_grip, rear_grip = racecar.axle_grip(p)
+        traction = racecar.TRACTION_LIMIT * rear_grip
+        drive = min(max(control[1] * p.max_drive, -traction), traction)
+        rear_peak = math.sqrt(rear_grip**2 - drive**2)
+        wheel = cmath.rect(1, control[0] * p.max_steering)
+        for _ in range(p.substeps):
+            at_front = (velocity + 1j * p.front_length * yaw_rate) / wheel
+            at_rear = velocity - 1j * p.rear_length * yaw_rate
+            front = 1j * wheel * self._side_force(at_front, p.front_stiffness, front_grip)
+            rear = self._side_force(at_rear, p.rear_stiffness, rear_peak)
+            chassis.push((front.real, front.imag, 0), at=(p.front_length, 0, 0))
+            chassis.push((drive, rear, 0), at=(-p.rear_length, 0, 0))
+            chassis.step()
+
+            (east, north, _), (_, _, z, w) = chassis.pose()
+            (v_east, v_north, _), (_, _, yaw_rate) = chassis.velocities()
+            previous, facing = facing, complex(w, z) ** 2
+            heading += cmath.phase(facing / previous)
+            velocity = complex(v_east, v_north) / facing
+        return [east, north, heading, velocity.real, velocity.imag, yaw_rate]
+
+    def _side_force(self, velocity: complex, stiffness: float, peak: float) -> float:
+        """Fiala's brush tyre, from the velocity in the wheel's frame."""
+        tan_slip = velocity.imag / max(abs(velocity.real), self._creep)
+        sticking = max(1 - stiffness * abs(tan_slip) / (3 * peak), 0.0)  # of the contact patch
+        return -math.copysign(peak * (1 - sticking**3), tan_slip)
+
+    def _judge(self, before: Array) -> None:
+        episode, p = self._episode, self.task.parameters
+        east, north = episode.state[:2].tolist()
+        if abs(racecar.track_offset(east, north, p)) > p.track_width / 2:
+            episode.progress = 0.0
+            return
+        turn = complex(east, north) * complex(before[0], -before[1])
+        episode.progress += cmath.phase(turn)
+        if episode.progress >= math.tau and not episode.success:
+            episode.success, episode.task_time = True, episode.steps * DT
+
+    def _cost_terms(self) -> dict[str, float]:
+        return racecar.cost_terms(self._episode.state.tolist(), self.task.parameters)
