@@ -1,0 +1,109 @@
+"""Runs kernels as they are on whole arrays: the float64 reference, and the path of batched models."""
+
+from collections.abc import Iterator
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mppi_gym.kernels.language import Backend, Group, Kernel, Machine, Program, Span, Variable
+
+
+class ArrayBackend(Backend):
+    def __init__(self, name: str = "numpy", library: ModuleType = np, real: type = np.float64):
+        self.name, self._library, self._real = name, library, real
+
+    def lanes(self, items: int, live_values: int) -> int:
+        return items
+
+    def load(self, program: Program, lanes: int) -> Machine:
+        return _ArrayMachine(program, self._library, self._real)
+
+
+class _ArrayMachine(Machine):
+    """Spanned buffers and tables live in the array library; uniform values stay on the host."""
+
+    def __init__(self, program: Program, library: ModuleType, real: type) -> None:
+        self.program, self.library, self.real = program, library, real
+        self.arrays = {
+            name: (library if buffer.spanned or buffer.private else np).zeros(
+                buffer.shape, np.uint32 if buffer.integer else real
+            )
+            for name, buffer in program.buffers.items()
+        }
+        self.tables: dict[str, Any] = {}
+        self.inputs, self.outputs = self.arrays["inputs"], self.arrays["outputs"]
+        self.memory = SimpleNamespace(**{n: _Memory(array) for n, array in self.arrays.items()})
+
+    def run(self, first_round: int = 0) -> None:
+        # Rollouts may overflow, and integers are meant to wrap.
+        with np.errstate(all="ignore"):
+            for round_ in range(first_round, first_round + self.program.rounds):
+                for kernel in self.program.kernels:
+                    for index in range(kernel.groups):
+                        kernel.body(ArrayGroup(self, kernel, index, round_))
+
+    def write(self, buffer: str, values: ArrayLike) -> None:
+        array = self.arrays[buffer]
+        library = np if isinstance(array, np.ndarray) else self.library
+        array[...] = library.asarray(values, dtype=array.dtype)
+
+    def read(self, buffer: str) -> NDArray[Any]:
+        array = self.arrays[buffer]
+        return array.copy() if isinstance(array, np.ndarray) else array.get()
+
+    def set_table(self, table: str, rows: NDArray[np.float64]) -> None:
+        self.tables[table] = self.library.asarray(rows, dtype=self.real)
+
+
+class ArrayGroup(Group):
+    def __init__(self, machine: _ArrayMachine, kernel: Kernel, index: int, round_: int) -> None:
+        self.library, self.real, self._tables = machine.library, machine.real, machine.tables
+        self.index, self.round, self.memory = index, round_, machine.memory
+        if kernel.items is not None:
+            (self.items,) = self.spans(kernel.items)
+
+    def range(self, start: Any, stop: Any = None) -> Iterator[Any]:
+        return iter(range(start) if stop is None else range(start, stop))
+
+    def spans(self, items: int) -> Iterator[Span]:
+        yield Span(0, self.library.arange(items, dtype=np.uint32), True)
+
+    def when(self, condition: Any) -> Iterator[Any]:
+        return iter(range(bool(condition)))
+
+    def leaves(self, condition: Any) -> bool:
+        return bool(condition)
+
+    def variable(self, initial: Any, varying: bool = True) -> Variable:
+        variable = Variable()
+        variable.value = initial
+        return variable
+
+    def sum(self, value: Any) -> Any:
+        return self.real(np.sum(value).item())
+
+    def min(self, value: Any) -> Any:
+        return self.real(np.min(value).item())
+
+    def gather(self, table: str, row: Any, channel: int, channels: int) -> Any:
+        rows = self._tables[table]
+        row = np.fmin(np.fmax(self.library.asarray(row), 0), len(rows) - 1)
+        return rows[row.astype(np.intp), channel]
+
+
+class _Memory:
+    def __init__(self, array: Any) -> None:
+        self._array = array
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array[_plain(index)].copy()
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self._array[_plain(index)] = value
+
+
+def _plain(index: Any) -> tuple[Any, ...]:
+    entries = index if isinstance(index, tuple) else (index,)
+    return tuple(slice(None) if isinstance(entry, Span) else entry for entry in entries)

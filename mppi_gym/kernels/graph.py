@@ -1,0 +1,125 @@
+"""Expression graphs. Equal expressions are one node, so common work is shared for free."""
+
+import weakref
+from collections.abc import Callable, Container, Hashable, Iterable
+from typing import Any, Literal
+
+import numpy as np
+
+Kind = Literal["real", "integer", "truth"]  # integers are unsigned and 32 bits wide
+
+# Operations carry the name of the NumPy function that defines them.
+ARITHMETIC = {"add", "subtract", "multiply", "divide", "negative", "absolute", "sqrt"}
+ROUNDING = {"minimum", "maximum", "floor", "rint"}
+TRANSCENDENTAL = {"sin", "cos", "exp", "log", "tanh", "arctan2", "power"}
+COMPARISONS = {"less", "less_equal", "equal", "not_equal"}
+LOGIC = {"logical_and", "logical_or", "logical_not"}
+BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor", "left_shift", "right_shift"}
+# The rest: where(condition, a, b); remainder of integers; to_real, which converts an integer
+# below 2³¹; bits_of and from_bits, which reinterpret; gather(row), whose value is
+# (table, channel, channels); and the nodes without arguments, constant and leaf.
+_RESULT_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(COMPARISONS, "truth"),
+    "to_real": "real",
+    "from_bits": "real",
+    "bits_of": "integer",
+}
+
+
+class Node:
+    """One operation. `varying` values differ between lanes; the others are uniform."""
+
+    __slots__ = ("__weakref__", "args", "kind", "op", "value", "varying")
+    op: str
+    args: tuple["Node", ...]
+    value: Any
+    kind: Kind
+    varying: bool
+
+    def __repr__(self) -> str:
+        return f"<{self.op} {self.kind}{'' if self.value is None else f' {self.value}'}>"
+
+
+_nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+
+
+def _intern(op: str, args: tuple[Node, ...], value: Any, kind: Kind, varying: bool) -> Node:
+    # A live node keeps its arguments alive, so their ids are not reused. repr tells -0.0 from 0.0.
+    key = (op, *map(id, args), repr(value), kind, varying)
+    node = _nodes.get(key)
+    if node is None:
+        node = Node()
+        node.op, node.args, node.value, node.kind, node.varying = op, args, value, kind, varying
+        _nodes[key] = node
+    return node
+
+
+def leaf(name: Hashable, kind: Kind = "real", varying: bool = False) -> Node:
+    return _intern("leaf", (), name, kind, varying)
+
+
+def constant(value: Any, kind: Kind = "real") -> Node:
+    if kind == "integer":
+        return _intern("constant", (), int(value) % 2**32, kind, False)
+    return _intern("constant", (), float(value) if kind == "real" else bool(value), kind, False)
+
+
+def is_constant(node: Node, value: float) -> bool:
+    return node.op == "constant" and node.value == value
+
+
+def apply(op: str, *args: Node, value: Any = None) -> Node:
+    """The node for `op(*args)`, simplified only in ways that keep NaN and infinity."""
+    kind = _RESULT_KINDS.get(op, args[-1].kind)
+    if all(arg.op == "constant" for arg in args) and (folded := _fold(op, args)) is not None:
+        return constant(folded, kind)
+    if op in ("add", "multiply", "logical_and", "logical_or") and args[0].op == "constant":
+        args = args[::-1]
+    first, last = args[0], args[-1]
+    if op in ("add", "subtract", "logical_or") and is_constant(last, 0):
+        return first
+    if op in ("multiply", "divide", "logical_and") and is_constant(last, 1):
+        return first
+    if op == "negative" and first.op == "negative":
+        return first.args[0]
+    if op == "where" and (first.op == "constant" or args[1] is last):
+        return args[1] if first.value else last
+    return _intern(op, args, value, kind, any(arg.varying for arg in args))
+
+
+def _fold(op: str, args: tuple[Node, ...]) -> Any:
+    if op == "to_real":
+        return args[0].value
+    if not hasattr(np, op):
+        return None
+    with np.errstate(all="ignore"):
+        return getattr(np, op)(*(arg.value for arg in args))
+
+
+def in_order(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """The nodes behind `outputs`, each after its arguments, stopping at those in `known`."""
+    order: dict[Node, None] = {}
+    stack = [(node, False) for node in reversed(list(outputs))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order[node] = None
+        elif node not in order and node not in known:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(order)
+
+
+def rewrite(
+    outputs: Iterable[Node], results: dict[Node, Any], rule: Callable[[Node, list[Any]], Any]
+) -> list[Any]:
+    """Map each node to `rule(node, its arguments' results)`. `results` is read and extended."""
+    outputs = list(outputs)
+    for node in in_order(outputs, results):
+        results[node] = rule(node, [results[arg] for arg in node.args])
+    return [results[node] for node in outputs]
+
+
+def rebuilt(node: Node, args: list[Node]) -> Node:
+    """The rule for `rewrite` that substitutes: the same operation on new arguments."""
+    return apply(node.op, *args, value=node.value) if args else node

@@ -1,0 +1,144 @@
+"""The small language that planners are written in, once, for every back end.
+
+A kernel is a Python function of a `Group`: some lanes that run in lockstep. They are a SIMD
+vector on a CPU, a thread block on a GPU, and the entries of an array in NumPy. A value is either
+uniform (one for the group) or varying (one a lane), and both take ordinary NumPy maths. Compiled
+back ends call the function once, to record it; NumPy calls it each time, to run it.
+
+Groups run in any order and kernels run one after the other. So a kernel never reads what another
+of its groups writes, and a lane reads back only what it wrote itself, through a `Span`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """Named memory, zero at first. Index it with uniform integers, the last maybe a `Span`."""
+
+    shape: tuple[int, ...]
+    integer: bool = False  # unsigned, 32 bits
+    spanned: bool = False  # the last axis is indexed by spans, so back ends may pad it
+    private: bool = False  # spanned, and a group's own workspace: lost when the group ends
+    never_nan: bool = False  # a promise that makes clipping to its values cheaper
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Runs with a lane for each of `items`, or else as `groups` groups of any width."""
+
+    name: str
+    body: Callable[["Group"], None]
+    items: int | None = None
+    groups: int = 1
+
+    def group_count(self, lanes: int) -> int:
+        return self.groups if self.items is None else -(-self.items // lanes)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Kernels that run in turn, `rounds` times over.
+
+    The one-dimensional buffers "inputs" and "outputs" are exchanged with the host on each run.
+    """
+
+    buffers: Mapping[str, Buffer]
+    kernels: Sequence[Kernel]
+    rounds: int = 1
+    tables: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive items, one a lane. Lanes past the last item hold anything: mask them."""
+
+    start: Any  # uniform
+    index: Any  # varying
+    valid: Any
+
+    def masked(self, value: Any, fill: float) -> Any:
+        return value if self.valid is True else np.where(self.valid, value, fill)
+
+
+class Variable:
+    """Carries a value, or a list of them, from one pass of a loop to the next."""
+
+    value: Any
+
+
+class Group(ABC):
+    index: Any  # which group this is
+    round: Any  # the run's first round, plus the rounds done since
+    items: Span  # this group's share of the kernel's items
+    memory: Any  # the program's buffers, as attributes
+
+    @abstractmethod
+    def range(self, start: Any, stop: Any = None) -> Iterator[Any]:
+        """A loop over uniform integers, which is not unrolled as Python's `range` would be."""
+
+    @abstractmethod
+    def spans(self, items: int) -> Iterator[Span]:
+        """A loop over `items`, a lane each."""
+
+    @abstractmethod
+    def when(self, condition: Any) -> Iterator[Any]:
+        """`for _ in group.when(c):` runs its body if the uniform `c` holds."""
+
+    @abstractmethod
+    def leaves(self, condition: Any) -> bool:
+        """`if group.leaves(c): break` ends the innermost loop if the uniform `c` holds."""
+
+    @abstractmethod
+    def variable(self, initial: Any, varying: bool = True) -> Variable: ...
+
+    @abstractmethod
+    def sum(self, value: Any) -> Any:
+        """Over the lanes."""
+
+    @abstractmethod
+    def min(self, value: Any) -> Any:
+        """Over the lanes, none of which may be NaN."""
+
+    @abstractmethod
+    def gather(self, table: str, row: Any, channel: int, channels: int) -> Any:
+        """`table[row, channel]` for a whole real `row`, clamped into the table. NaN reads row 0."""
+
+
+class Machine(ABC):
+    """A program with its memory, ready to run."""
+
+    inputs: NDArray[Any]  # on the host: fill it before a run
+    outputs: NDArray[Any]  # on the host: read it after a run
+
+    @abstractmethod
+    def run(self, first_round: int = 0) -> None: ...
+
+    @abstractmethod
+    def write(self, buffer: str, values: ArrayLike) -> None:
+        """Fill a buffer. `values` broadcast to its declared shape."""
+
+    @abstractmethod
+    def read(self, buffer: str) -> NDArray[Any]:
+        """A copy of a buffer, in its declared shape."""
+
+    @abstractmethod
+    def set_table(self, table: str, rows: NDArray[np.float64]) -> None:
+        """Give a table its values, of shape (rows, channels)."""
+
+
+class Backend(ABC):
+    name: str
+
+    @abstractmethod
+    def lanes(self, items: int, live_values: int) -> int:
+        """The group width for kernels over `items` that keep about `live_values` in registers."""
+
+    @abstractmethod
+    def load(self, program: Program, lanes: int) -> Machine: ...

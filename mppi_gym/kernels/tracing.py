@@ -1,0 +1,181 @@
+"""Runs a model's functions on symbols to get their graphs."""
+
+import contextlib
+import functools
+import inspect
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mppi_gym import _checks
+from mppi_gym.errors import ModelError, TraceError
+from mppi_gym.kernels import graph
+from mppi_gym.kernels.graph import Node
+from mppi_gym.kernels.symbols import Symbol, SymbolArray, arrayed, node_of
+from mppi_gym.models.model import Model, ModelFunction
+from mppi_gym.models.table import Lookup, Table
+
+MAX_OPERATIONS = 20_000
+TIME = graph.leaf("t")
+_LIBRARIES = (Path(np.__file__).parent, Path(__file__).parent, Path(inspect.getfile(Lookup)))
+_patching = threading.RLock()
+
+
+class Trace:
+    """The graphs of some of a model's functions, over the leaves `x`, `u`, TIME and `parameters`.
+
+    `outputs[role]` lists a function's results. A role that the model lacks is left out.
+    """
+
+    def __init__(self, model: Model, roles: tuple[str, ...] = ("step", "cost", "terminal_cost")):
+        if model.batched:
+            raise TraceError("A batched model runs as it is and cannot be traced.")
+        self.x = [graph.leaf(("x", i)) for i in range(model.state_size)]
+        self.u = [graph.leaf(("u", i)) for i in range(model.control_size)]
+        self.parameters = [graph.leaf(("p", i)) for i in range(len(parameter_values(model)))]
+        self._model = model
+        self.outputs = {
+            role: self._trace(model._functions[role]) for role in roles if role in model._functions
+        }
+        nodes = graph.in_order(node for nodes in self.outputs.values() for node in nodes)
+        if len(nodes) > MAX_OPERATIONS:
+            raise ModelError(
+                f"The model has {len(nodes):,} operations, and at most {MAX_OPERATIONS:,} can be "
+                "compiled. Write it on whole arrays and pass batched=True."
+            )
+        self.tables = tuple(dict.fromkeys(node.value[0] for node in nodes if node.op == "gather"))
+
+    def _trace(self, function: ModelFunction) -> list[Node]:
+        def call() -> Any:
+            x, u = (arrayed([Symbol(leaf) for leaf in leaves]) for leaves in (self.x, self.u))
+            return function(x, u, Symbol(TIME), _SymbolicParameters(self._model, self.parameters))
+
+        try:
+            result = call()
+        except Exception:
+            try:
+                with _constructors_that_trace():
+                    result = call()
+            except Exception as error:
+                raise _located(function.role, error) from error
+        size = len(self.x) if function.role.endswith("step") else 1
+        try:
+            nodes = [node_of(entry, "real") for entry in _flattened(result)]
+        except TraceError as error:
+            raise ModelError(f"{function.role} must return numbers. {error}") from None
+        if len(nodes) != size:
+            expected = f"{size} values (state_size)" if "step" in function.role else "one number"
+            raise ModelError(f"{function.role} must return {expected}, not {len(nodes)}.")
+        return nodes
+
+
+def parameter_values(model: Model) -> list[float]:
+    """The model's parameters in the order of a trace's leaves. A table gives its geometry."""
+    values: list[float] = []
+    for name in model.parameters:
+        value = model.parameters[name]
+        if isinstance(value, Table):
+            values += [*value.origin, *value.cell, *value.points]
+        else:
+            values += [value] if isinstance(value, float) else value.ravel().tolist()
+    return values
+
+
+def table_rows(table: Table) -> _checks.Array:
+    return table.values.reshape(-1, table.channels or 1)
+
+
+def _flattened(result: Any) -> list[Any]:
+    if isinstance(result, list | tuple):
+        return [entry for part in result for entry in _flattened(part)]
+    return list(result.flat) if isinstance(result, np.ndarray) else [result]
+
+
+class _SymbolicParameters:
+    def __init__(self, model: Model, leaves: list[Node]) -> None:
+        symbols = map(Symbol, leaves)
+        for name in model.parameters:
+            value = model.parameters[name]
+            if isinstance(value, Table):
+                vars(self)[name] = _SymbolicTable(name, value, symbols)
+            else:
+                entries = [next(symbols) for _ in range(np.size(value))]
+                vars(self)[name] = arrayed(np.array(entries, object).reshape(np.shape(value)))
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[_checks.choice("parameter", name, vars(self))]
+
+    __getattr__ = __getitem__
+
+
+class _SymbolicTable(Lookup):
+    def __init__(self, name: str, table: Table, symbols: Iterator[Symbol]) -> None:
+        self._name, self.channels = name, table.channels
+        self.origin = [next(symbols) for _ in table.origin]
+        self.cell = [next(symbols) for _ in table.origin]
+        self.points = [next(symbols) for _ in table.origin]
+
+    def _row(self, row: Any) -> list[Any]:
+        channels = self.channels or 1
+        return [
+            Symbol(graph.apply("gather", node_of(row), value=(self._name, channel, channels)))
+            for channel in range(channels)
+        ]
+
+
+@contextlib.contextmanager
+def _constructors_that_trace() -> Iterator[None]:
+    """Let `np.clip(np.array([a, b]), ...)` and `v = np.zeros(2); v[0] = a` trace.
+
+    NumPy has no hook for its constructors, so they are replaced while a function that failed is
+    tried again. Only calls from this thread, and from outside NumPy, behave differently.
+    """
+    tracing_thread = threading.get_ident()
+
+    def replacement(original: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(original)
+        def construct(*args: Any, **options: Any) -> Any:
+            caller = inspect.currentframe().f_back  # type: ignore[union-attr]
+            if threading.get_ident() != tracing_thread or _in_library(caller.f_code.co_filename):  # type: ignore[union-attr]
+                return original(*args, **options)
+            if original.__name__ in ("array", "asarray"):
+                plain = original(args[0])
+                return arrayed(plain) if plain.dtype == object else original(*args, **options)
+            made = original(*args, **options)
+            return made.astype(object).view(SymbolArray) if made.dtype.kind == "f" else made
+
+        return construct
+
+    with _patching:
+        originals = {
+            name: getattr(np, name)
+            for name in ("array", "asarray", "zeros", "ones", "empty", "eye")
+        }
+        vars(np).update({name: replacement(original) for name, original in originals.items()})
+        try:
+            yield
+        finally:
+            vars(np).update(originals)
+
+
+def _in_library(filename: str) -> bool:
+    return any(Path(filename).is_relative_to(library) for library in _LIBRARIES)
+
+
+def _located(role: str, error: Exception) -> TraceError:
+    """The error, told at the last line of the user's code that it passed."""
+    frames = traceback.extract_tb(error.__traceback__)
+    frame = [frame for frame in frames if not _in_library(frame.filename)][-1]
+    cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
+    reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
+    if isinstance(cause, IndexError) and "only integers" in reason:
+        reason = "A traced value cannot index an array. Put a mppi_gym.Table in the parameters."
+    return TraceError(
+        f"{role} cannot be traced at {frame.filename}, line {frame.lineno}:\n"
+        f"    {frame.line}\n{reason}\n"
+        "Code that must see real arrays, such as a neural network, needs Model(..., batched=True)."
+    )
