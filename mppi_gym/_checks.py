@@ -95,3 +95,9 @@ def from_keywords(kind: str, cls: type[Settings], keywords: Mapping[str, Any]) -
     for name in keywords:
         choice(kind, name, known)
     return cls(**keywords)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SettingError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,177 @@
+"""Sampling of smooth perturbations, with a variance that adapts by knot and by control."""
+
+import os, json
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mppi_gym import _checks
+from mppi_gym._checks import Array
+from mppi_gym.agents.likelihood import ratio_cost
+from mppi_gym.agents.sampler import FAILED, Sampler, SamplingSettings, is_sound
+from mppi_gym.kernels.language import Buffer, Group, Kernel, Machine, Program
+from mppi_gym.models.model import Model
+
+X = dict(floor=0.05, ceiling=1.0, warp=1.0, scales=0.0, relax=0.0, tail=1.0, gain=1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnotSettings(SamplingSettings):
+    knots: int = 12
+    std: Any = None
+    adaptation: float = 0.2
+
+    def _clean(self, model: Model) -> dict[str, Any]:
+        clean = super()._clean(model)
+        std = 0.25 * (model.high - model.low) if self.std is None else self.std
+        return clean | {
+            "knots": min(_checks.count("knots", self.knots), clean["horizon"]),
+            "std": model.per_control("std", std),
+            "adaptation": _checks.number("adaptation", self.adaptation, at_least=0, at_most=1),
+        }
+
+
+class KnotSampler(Sampler):
+    remembered = ("plans", "spreads")
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.knots = self.settings.knots
+        self.rows = self.knots * len(self.controls)
+
+    @abstractmethod
+    def weigh(self, group: Group, best: Any, sound: Any) -> None:
+        """Fill "weights" from "costs", given the lowest cost and the number of sound rollouts."""
+
+    def sampling_cost(self, group: Group) -> Any:
+        return 0.0
+
+    def explores(self, sample: Any) -> Any:
+        return 1.0
+
+    def explore(self, group: Group, sample: Any) -> Callable[[Any], list[Any]]:
+        memory, k, controls = group.memory, group.items, len(self.controls)
+        self.draw_normals(group, sample, self.rows)
+        scale = self.explores(sample)
+        if X["scales"]:
+            scale = scale * np.exp((sample & 15) * (-memory.x[3] / 15))
+        for knot in group.range(self.knots):
+            for j in self.controls:
+                std = memory.std[j] * memory.spreads[group.round % self.slots, knot, j]
+                memory.knots[knot, j, k] = std * scale * memory.normals[knot * controls + j, k]
+        return lambda i: self._between_knots(group, i, lambda knot, j: memory.knots[knot, j, k])
+
+    def _between_knots(self, group: Group, at: Any, value: Callable[[Any, int], Any]) -> list[Any]:
+        memory = group.memory
+        sides = [(memory.neighbours[at, side], memory.shares[at, side]) for side in (0, 1)]
+        return [sum(share * value(knot, j) for knot, share in sides) for j in self.controls]
+
+    def roll_out(self, group: Group) -> None:
+        k, limited, R = group.items, self.limiter(group), self.control_cost(group)
+        perturbation = self.explore(group, k.index)
+        path, total = self.dynamics.start(group), group.variable(0.0)
+        for i in group.range(self.horizon):
+            u, du = self.plan(group, i), perturbation(i)
+            q = path.advance(limited([u[j] + du[j] for j in self.controls]), i)
+            if self.settings.control_cost.any():
+                q = q + ratio_cost(u, du, R, R)
+            total.value = total.value + q
+        cost = total.value * self.model.dt + path.terminal_cost(self.horizon)
+        cost = cost + self.sampling_cost(group)
+        group.memory.costs[k] = np.where(is_sound(cost, path.state), cost, FAILED)
+
+    def rank(self, group: Group) -> None:
+        lowest, sound = group.variable(FAILED), group.variable(0.0)
+        for k in group.spans(self.samples):
+            cost = k.masked(group.memory.costs[k], FAILED)
+            lowest.value = np.where(cost < lowest.value, cost, lowest.value)
+            sound.value = sound.value + (cost < FAILED)
+        count = group.sum(sound.value)
+        self.weigh(group, group.min(lowest.value), count)
+        group.memory.outputs[len(self.controls)] = count > 0
+
+    def average(self, group: Group) -> None:
+        memory, knot = group.memory, group.index
+        sums = group.variable([0.0] * (1 + 2 * len(self.controls)))
+        for k in group.spans(self.samples):
+            weight = memory.weights[k]
+            du = [memory.knots[knot, j, k] for j in self.controls]
+            terms = [weight, *(weight * d for d in du), *(weight * d * d for d in du)]
+            sums.value = [so_far + term for so_far, term in zip(sums.value, terms, strict=True)]
+        total, *moments = (group.sum(s) for s in sums.value)
+        for j in self.controls:
+            mean, square = (
+                np.where(total > 0, m / total, 0.0) for m in moments[j :: len(self.controls)]
+            )
+            memory.means[knot, j] = mean
+            old = memory.spreads[group.round % self.slots, knot, j] ** 2
+            seen = np.where(square > 0, square / memory.std[j] ** 2, old) * memory.x[6]
+            variance = old + memory.adaptation[0] * (seen - old)
+            memory.adapted[knot, j] = np.clip(np.sqrt(variance), memory.x[0], memory.x[1])
+
+    def update(self, group: Group) -> None:
+        memory, i = group.memory, group.index
+        du = self._between_knots(group, i, lambda knot, j: memory.means[knot, j])
+        u = self.limiter(group)([a + b for a, b in zip(self.plan(group, i), du, strict=True)])
+        self.store_plan(group, i, u, new_last=self.limiter(group)([a * memory.x[5] for a in u]))
+        for _ in group.when(i < self.knots):
+            drift = memory.drift[i] * self.is_last_iteration(group)
+            last = i == self.knots - 1
+            for j in self.controls:
+                here, ahead = memory.adapted[i, j], memory.adapted[i + 1 - last, j]
+                spread = here + drift * (np.where(last, 1.0, ahead) - here)
+                memory.spreads[(group.round + 1) % self.slots, i, j] = spread + memory.x[4] * (
+                    1 - spread
+                )
+
+    def program(self, lanes: int) -> Program:
+        by_knot = Buffer((self.knots, len(self.controls)))
+        by_sample = Buffer((self.samples,), spanned=True)
+        buffers = self.buffers(self.samples)
+        buffers |= {"costs": by_sample, "weights": by_sample, "means": by_knot, "adapted": by_knot}
+        kernels = [
+            Kernel("roll_out", self.roll_out, items=self.samples),
+            Kernel("rank", self.rank),
+            Kernel("average", self.average, groups=self.knots),
+            Kernel("update", self.update, groups=self.horizon),
+        ]
+        return Program(buffers, kernels, self.settings.iterations, self.dynamics.tables)
+
+    def buffers(self, samples: int) -> dict[str, Buffer]:
+        controls = len(self.controls)
+        return super().buffers(samples) | {
+            "normals": Buffer((self.normal_rows(self.rows), samples), private=True),
+            "knots": Buffer((self.knots, controls, samples), spanned=True),
+            "spreads": Buffer((self.slots, self.knots, controls)),
+            "std": Buffer((controls,)),
+            "adaptation": Buffer((1,)),
+            "neighbours": Buffer((self.horizon, 2), integer=True),
+            "shares": Buffer((self.horizon, 2)),
+            "drift": Buffer((self.knots,)),
+            "x": Buffer((7,)),
+        }
+
+    def constants(self) -> dict[str, ArrayLike]:
+        n = np.arange(self.knots)
+        steps = n + (self.horizon - self.knots) * np.linspace(0, 1, self.knots) ** X["warp"]
+        place = np.interp(np.arange(self.horizon), steps, n)
+        left = np.floor(place)
+        gaps = np.diff(steps) if self.knots > 1 else np.array([self.horizon])
+        return super().constants() | {
+            "std": self.settings.std,
+            "adaptation": self.settings.adaptation,
+            "neighbours": np.stack([left, np.ceil(place)], axis=1).astype(np.uint32),
+            "shares": np.stack([1 - (place - left), place - left], axis=1),
+            "drift": 1 / np.append(gaps, gaps[-1])[: self.knots],
+            "x": [X[k] for k in ("floor", "ceiling", "warp", "scales", "relax", "tail", "gain")],
+        }
+
+    def first_memory(self) -> dict[str, Any]:
+        return super().first_memory() | {"spreads": 1.0}
+
+    def weights(self, machine: Machine) -> Array:
+        return machine.read("weights").astype(np.float64)
