@@ -112,12 +112,12 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         episode, task = self._episode, self.task
         limit = task.control_limit
-        control = _checks.finite_array("action", action, limit.shape, ActionError)
+        actions = _checks.finite_array("action", action, limit.shape, ActionError)
         noise = self.np_random.normal(0, task.parameters.noise * task.natural_std, len(limit))
         control = [
             min(max(min(max(wanted, -1.0), 1.0) * most + disturbance, -most), most)
             for wanted, most, disturbance in zip(
-                control.tolist(), limit.tolist(), noise.tolist(), strict=True
+                actions.tolist(), limit.tolist(), noise.tolist(), strict=True
             )
         ]
 
