@@ -1,6 +1,7 @@
 """What all envs share: the Gymnasium interface, noise, scoring, snapshots and rendering."""
 
 import copy
+import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -125,7 +126,10 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         if not episode.crashed:
             # PyBullet starts each step from the state that it last gave, so the state is all that
             # a snapshot or a copy needs to go on bit for bit.
-            episode.state = np.array(self._simulate(before.tolist(), control))
+            after = self._simulate(before.tolist(), control)
+            if not math.isfinite(sum(after)):
+                raise StateError("The simulation diverged. These parameters need more substeps.")
+            episode.state = np.array(after)
         episode.trail.append(before)
         episode.steps += 1
         self._judge(before)
@@ -142,7 +146,7 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
                 is_success=episode.success, crashed=episode.crashed, remaining_cost=remaining
             )
             if episode.task_time is not None:
-                info["task_time"] = episode.task_time
+                info["task_time"] = round(episode.task_time, 6)
         if self._window is not None:
             self.render()
         reward = -(episode.cost + remaining) / self.reward_scale

@@ -21,7 +21,7 @@ class CartPoleParameters(TaskParameters):
     cart_mass: float = parameter(1.0, in_model=False, at_least=0.01, at_most=1000)
     pole_mass: float = parameter(0.1, in_model=False, at_least=0.01, at_most=1000)
     duration: float = parameter(10.0, in_model=False, at_least=DT, at_most=1e5)
-    substeps: int = parameter(10, in_model=False, at_most=1000)
+    substeps: int = parameter(5, in_model=False, at_most=1000)
 
 
 def step(x: Any, u: Any, p: Any) -> list[Any]:

@@ -43,7 +43,7 @@ def rotor_commands(u: Any, p: Any) -> list[Any]:
     tilt, twist = hover * p.tilt_authority, yaw * (hover * p.yaw_authority)
     on_x, on_y = common + twist, common - twist
     wanted = [on_x - pitch * tilt, on_y + roll * tilt, on_x + pitch * tilt, on_y - roll * tilt]
-    return [np.clip(speed, slowest, fastest) for speed in wanted]
+    return [np.minimum(np.maximum(speed, slowest), fastest) for speed in wanted]
 
 
 def fly(x: Any, u: Any, p: Any, dt: float = DT) -> list[Any]:

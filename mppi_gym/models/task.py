@@ -70,14 +70,20 @@ class Task(Generic[P]):
     def action_from_control(self, control: ArrayLike) -> NDArray[np.float32]:
         """From the model's units to the env's range of -1 to 1."""
         action = np.divide(control, self.control_limit)
-        return np.minimum(np.maximum(action, -1.0), 1.0).astype(np.float32)
+        # Planners keep to the limits, and on a few numbers this test is cheaper than clipping.
+        if action.ndim > 1 or not max(map(abs, action.tolist())) <= 1:
+            action = np.clip(action, -1.0, 1.0)
+        return action.astype(np.float32)
 
     def control_from_action(self, action: ArrayLike) -> Array:
-        return np.minimum(np.maximum(action, -1.0), 1.0) * self.control_limit
+        return np.clip(action, -1.0, 1.0) * self.control_limit
 
     def state_from_observation(self, observation: ArrayLike) -> Array:
         """The state, with its angles between -π and π. A NaN passes through."""
-        given = np.asarray(observation)
+        try:
+            given = np.asarray(observation)
+        except ValueError:  # ragged
+            given = np.array(observation, dtype=object)
         if given.shape != self.observation_limit.shape or given.dtype.kind not in "fiu":
             raise StateError(
                 f"An observation of {self.name} holds {len(self.observation_limit)} numbers, "

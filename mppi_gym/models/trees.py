@@ -65,7 +65,8 @@ class Trees:
         trees = self._at_least(count)
         if len(xs) * len(ys) * len(trees) <= _DIRECT_SEARCH:
             along, across = (xs[:, None] - trees[:, 0]) ** 2, (ys[:, None] - trees[:, 1]) ** 2
-            squares = (along[:, None] + across).reshape(-1, len(trees))
+            squares = along.astype(np.float32)[:, None] + across.astype(np.float32)
+            squares = squares.reshape(-1, len(trees))
             found = np.empty((len(squares), count), dtype=np.intp)
             for rank in range(count):
                 found[:, rank] = squares.argmin(axis=1)

@@ -25,13 +25,24 @@ class Palette:
     haze: Colour
     ground: Colour
     visibility: float  # metres at which the haze hides 63% of a colour
+    eye_height: float  # the camera's usual one, which sets how the haze lies on the ground
 
 
 class Canvas:
-    """World points have z up. `zoom` is the focal length in image heights."""
+    """World points have z up.
+
+    `zoom` is the focal length and `shift` raises the centre of view, both in image heights. A
+    shifted level camera sees the ground and still keeps upright things parallel.
+    """
 
     def __init__(
-        self, size: tuple[int, int], eye: ArrayLike, view: ArrayLike, zoom: float, palette: Palette
+        self,
+        size: tuple[int, int],
+        eye: ArrayLike,
+        view: ArrayLike,
+        zoom: float,
+        palette: Palette,
+        shift: float = 0.0,
     ) -> None:
         self.width, self.height = size[0] * SUPERSAMPLING, size[1] * SUPERSAMPLING
         self.eye, self.palette = np.asarray(eye, dtype=np.float64), palette
@@ -42,9 +53,10 @@ class Canvas:
         level = math.hypot(x, y)
         right, down = [y / level, -x / level, 0], [z * x / level, z * y / level, -level]
         self._axes = np.array([right, down, [x, y, z]]).T
-        self._centre = np.array([self.width / 2, self.height / 2])
-        horizon = round(self.height / 2 + self.focal * z / level)
-        self.image = _backdrop(self.width, self.height, horizon, palette).copy()
+        self._centre = np.array([self.width / 2, self.height / 2 - shift * short_side])
+        self.size = (self.width, self.height)
+        horizon = round(self._centre[1] + self.focal * z / level)
+        self.image = _backdrop(self.size, horizon, self.focal, palette).copy()
         self._opaque = ImageDraw.Draw(self.image)
         self._blending = ImageDraw.Draw(self.image, "RGBA")
 
@@ -72,7 +84,7 @@ class Canvas:
         paints = np.array(np.broadcast_to(colours, (len(corners), np.shape(colours)[-1])), float)
         paints[:, :3] = self.hazy(paints[:, :3], depths.mean(axis=1))
         whole = (depths >= NEAR).all(axis=1)
-        on_screen = ((pixels.max(axis=1) > 0) & (pixels.min(axis=1) < 2 * self._centre)).all(axis=1)
+        on_screen = ((pixels.max(axis=1) > 0) & (pixels.min(axis=1) < self.size)).all(axis=1)
         chosen = np.flatnonzero(np.where(whole, on_screen, (depths > NEAR).any(axis=1)))
         outlines = pixels.reshape(len(corners), 2 * corners.shape[1])[chosen].tolist()
         for i, outline, paint in zip(
@@ -100,7 +112,7 @@ class Canvas:
         heights = mesh.vertices[:, 2:] - ground
         pixels, depths = self.project(mesh.vertices - heights * (sun / sun[2]))
         low = np.maximum(np.floor(pixels.min(axis=0)), 0).astype(int)
-        high = np.minimum(np.ceil(pixels.max(axis=0)) + 1, 2 * self._centre).astype(int)
+        high = np.minimum(np.ceil(pixels.max(axis=0)) + 1, self.size).astype(int)
         if depths.min() < NEAR or (high <= low).any():
             return
         mask = Image.new("L", tuple((high - low).tolist()))
@@ -130,11 +142,12 @@ def _in_front(seen: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=2)
-def _backdrop(width: int, height: int, horizon: int, palette: Palette) -> Image.Image:
+def _backdrop(size: tuple[int, int], horizon: int, focal: float, palette: Palette) -> Image.Image:
     """Sky and ground, both fading into haze at the horizon's row."""
-    below = (np.arange(height) - horizon)[:, None] / height
-    sky, ground = 1 - np.exp(np.minimum(below, 0) * 4), 1 - np.exp(np.maximum(below, 0) * -16)
+    slope = (np.arange(size[1]) - horizon)[:, None] / focal
+    sky = 1 - np.exp(np.minimum(slope, 0) * 5)
+    ground = np.exp(-((palette.eye_height / np.maximum(slope, 1e-9) / palette.visibility) ** 2))
     haze = np.array(palette.haze)
     column = haze + sky * (palette.sky - haze) + ground * (palette.ground - haze)
     strip = Image.fromarray(column.astype(np.uint8)[:, None])
-    return strip.resize((width, height), Image.Resampling.NEAREST)
+    return strip.resize(size, Image.Resampling.NEAREST)

@@ -17,7 +17,7 @@ _STEEL, _DARK = (176, 186, 200), (44, 48, 58)
 class CartPoleScene(Scene):
     def _build(self) -> None:
         self._unit = unit = self._task.parameters.length
-        self._palette = Palette((14, 19, 32), (44, 55, 78), (70, 82, 104), visibility=13 * unit)
+        self._palette = Palette((14, 19, 32), (44, 55, 78), (70, 82, 104), 11 * unit, 2.15 * unit)
 
         def rod(start: list[float], end: list[float], radius: float, *style: object) -> mesh.Mesh:
             ends = unit * np.array([start, end])
@@ -52,7 +52,7 @@ class CartPoleScene(Scene):
     def _paint(self, canvas: Canvas, state: Array, time: float, strokes: list[Stroke]) -> None:
         unit, position, angle = self._unit, state[0], state[2]
         middle = round(canvas.eye[0] / unit)
-        tiles = np.array([(i, j) for i in range(middle - 12, middle + 12) for j in range(-3, 16)])
+        tiles = np.array([(i, j) for i in range(middle - 8, middle + 8) for j in range(-3, 11)])
         tiles = tiles[tiles.sum(axis=1) % 2 == 0]
         corners = np.insert(tiles[:, None] + [(0.0, 0), (1, 0), (1, 1), (0, 1)], 2, _FLOOR, axis=2)
         canvas.polygons(corners * unit, (82, 96, 120))

@@ -1,5 +1,6 @@
 """A quadrotor among trees, seen from behind. Trees in front of it turn transparent."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,7 @@ from mppi_gym.envs.rendering.overlay import Overlay, map_panel
 from mppi_gym.envs.rendering.paths import Stroke
 from mppi_gym.envs.rendering.scene import Scene
 
-_PALETTE = Palette((120, 172, 226), (196, 216, 214), (70, 112, 62), visibility=46.0)
+_PALETTE = Palette((120, 172, 226), (196, 216, 214), (70, 112, 62), visibility=46.0, eye_height=2.8)
 _BARK = np.array([(84, 62, 46), (118, 88, 62), (146, 114, 82)])  # from the shaded side to the lit
 _BARK_EDGES = (-1.0, -0.45, 0.4, 1.0)
 _NEEDLES = np.array([(32, 84, 54), (52, 116, 66)])
@@ -24,11 +25,13 @@ _TIERS = [(-0.5, 1.6, 1.45), (0.6, 2.6, 1.1), (1.7, 3.7, 0.75)]  # bottom, top a
 _MAX_DRAWN = 200  # trees. Those further away are lost in the haze.
 _ARM = 0.175  # of the vehicle as it is modelled below
 _ROTORS = np.array([(1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0)]) * _ARM
+_HUBS = _ROTORS + np.array([0, 0, 0.04])
+_CHASE = np.array([-1.9, -0.5, 0.66])  # from the vehicle to the camera
 _Job = tuple[float, Callable[[], None]]  # a depth, and what to paint there
 
 
 class ForestScene(Scene):
-    _pieces = 6
+    _pieces = 4
 
     def _build(self) -> None:
         p = self._task.parameters
@@ -50,9 +53,9 @@ class ForestScene(Scene):
         self._map = panel.reduce(3)
 
     def _canvas(self, state: Array) -> Canvas:
-        eye = state[:3] + np.array([-2.7, -0.75, 1.0]) * self._scale
+        eye = state[:3] + _CHASE * self._scale
         eye[2] = max(eye[2], 0.5)
-        return Canvas(self._size, eye, [6.0, 0.9, -1.15], 1.0, _PALETTE)
+        return Canvas(self._size, eye, [6.0, 1.0, 0.0], 1.0, _PALETTE, shift=0.16)
 
     def _paint(self, canvas: Canvas, state: Array, time: float, strokes: list[Stroke]) -> None:
         pixels, depths = canvas.project(self._trees)
@@ -61,23 +64,25 @@ class ForestScene(Scene):
         nearest = np.flatnonzero(in_view)[np.argsort(depths[in_view])[:_MAX_DRAWN]]
         trees = self._trees[nearest]
         self._paint_ground(canvas, trees)
+        line, banner = self._finish(canvas)
+        canvas.polygons(*line)
 
         rotation = np.array(attitude.matrix(attitude.quaternion(*state[6:9])))
         blades = [
-            self._blade.moved(at + [0, 0, 0.04], mesh.about(2, (-1) ** i * time * 47 + i))
-            for i, at in enumerate(_ROTORS)
+            self._blade.moved(at, mesh.about(2, (-1) ** i * time * 47 + i))
+            for i, at in enumerate(_HUBS)
         ]
         below = rotation[:, 2] @ (canvas.eye - state[:3]) < 0
         parts = [self._airframe, *blades]
         vehicle, *blades = (part.moved(state[:3], rotation, self._scale) for part in parts)
-        discs = (_ROTORS[:, None] + 0.1 * mesh.circle(20) + [0, 0, 0.04]) * self._scale
+        discs = (_HUBS[:, None] + 0.1 * mesh.circle(20)) * self._scale
         tints = [(255, 150, 60, 130), *[(225, 235, 245, 100)] * 3]
         layers = [
             partial(canvas.solid, vehicle),
             partial(canvas.polygons, discs @ rotation.T + state[:3], tints),
             partial(canvas.solid, mesh.join(*blades)),
         ]
-        canvas.shadow(vehicle, sun=np.array([-0.5, -0.1, 0.86]))
+        canvas.shadow(vehicle, sun=np.array([-0.75, -0.1, 0.65]))
 
         own_depth = float(canvas.project(state[:3])[1])
         jobs: list[_Job] = [
@@ -85,15 +90,16 @@ class ForestScene(Scene):
             for stroke in strokes
         ]
         jobs += [(own_depth, layer) for layer in (layers[::-1] if below else layers)]
-        jobs += self._tree_jobs(canvas, trees, state[2], own_depth)
-        jobs += self._banner_jobs(canvas, state[2], own_depth)
+        jobs += self._tree_jobs(canvas, trees, own_depth)
+        finish_depth = own_depth + self._task.parameters.finish_x - state[0]
+        jobs += [(max(finish_depth, own_depth + 1e-3), partial(canvas.polygons, *banner))]
         for _, paint in sorted(jobs, key=lambda job: -job[0]):
             paint()
 
     def _paint_ground(self, canvas: Canvas, trees: Array) -> None:
         p = self._task.parameters
         # Patches of grass show the speed. Each square's patch follows from its number alone.
-        i, j = np.mgrid[0:11, -7:9].reshape(2, -1) + np.floor(canvas.eye[:2, None] / 2.5)
+        i, j = np.mgrid[1:9, -5:9].reshape(2, -1) + np.floor(canvas.eye[:2, None] / 2.5)
         chance = np.modf(np.abs(np.sin(i * 12.99 + j * 78.23)[:, None] * [437.5, 911.3, 263.7]))[0]
         centres = np.column_stack([i + chance[:, 0], j + chance[:, 1], 0 * i]) * 2.5
         patches = centres[:, None] + mesh.circle(10) * (0.2 + 0.6 * chance[:, 2, None, None])
@@ -101,7 +107,7 @@ class ForestScene(Scene):
 
         cast = -SUN * [1, 1, 0] * (p.tree_height / SUN[2])
         side = np.array([-cast[1], cast[0], 0]) * (p.tree_radius / np.linalg.norm(cast))
-        shade, near = (10, 30, 24, 70), trees[:50, None]
+        shade, near = (10, 30, 24, 70), trees[:32, None]
         canvas.polygons(near + np.array([side, side + cast, cast - side, -side]), shade)
         canvas.polygons(near + mesh.circle(12) * (1.7 * p.tree_radius), (62, 72, 46))
 
@@ -109,32 +115,24 @@ class ForestScene(Scene):
         dash = np.array(mesh.rectangle((0, 1), 0.06, 0))
         for y in (-p.width / 2, p.width / 2):
             canvas.polygons(np.column_stack([x, 0 * x + y, 0 * x])[:, None] + dash, (236, 220, 130))
-        squares, dark = self._chequer(canvas)
-        canvas.polygons(squares + [p.finish_x, 0, 0], np.where(dark, 36, 240) * np.ones(3))
 
-    def _chequer(self, canvas: Canvas) -> tuple[Array, Array]:
-        """Two rows of squares along y, as far as they can be seen, and which of them are dark."""
-        half, middle = self._task.parameters.width / 2, canvas.eye[1]
-        columns = np.arange(round(max(-half, middle - 30) * 2), round(min(half, middle + 30) * 2))
+    def _finish(self, canvas: Canvas) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Corners and colours of the chequered line on the ground, and of the banner above it."""
+        p, middle = self._task.parameters, canvas.eye[1]
+        left, right = min(p.width / 2, middle + 30), max(-p.width / 2, middle - 30)
+        columns = range(round(right / 0.75), round(left / 0.75))
         cells = np.array([(row, column, 0) for row in (0, 1) for column in columns]).reshape(-1, 3)
-        corners = cells[:, None] + [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
-        return corners * 0.5, cells.sum(axis=1, keepdims=True) % 2
+        squares = 0.75 * (cells[:, None] + [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)])
+        colours = np.where(cells.sum(axis=1, keepdims=True) % 2, 36, 242) * np.ones(3)
+        line = squares + np.array([p.finish_x, 0, 0])
+        banner = squares[..., ::-1] + np.array([p.finish_x, 0, p.tree_height - 1.5])
+        return (line, colours), (banner, colours)
 
-    def _banner_jobs(self, canvas: Canvas, height: float, own_depth: float) -> list[_Job]:
-        p = self._task.parameters
-        squares, dark = self._chequer(canvas)
-        upright = squares[..., ::-1] + [p.finish_x, 0, p.tree_height - 1]
-        depth = own_depth + (p.finish_x - canvas.eye[0] - 2.7 * self._scale)
-        colours = np.where(dark, 36, 245) * np.ones(3)
-        return [(max(depth, own_depth + 1e-3), partial(canvas.polygons, upright, colours))]
-
-    def _tree_jobs(
-        self, canvas: Canvas, trees: Array, height: float, own_depth: float
-    ) -> list[_Job]:
+    def _tree_jobs(self, canvas: Canvas, trees: Array, own_depth: float) -> list[_Job]:
         """Trunks and crowns are round, so each is a few flat shapes that face the camera."""
         p = self._task.parameters
         up = np.array([0, 0, 1.0])
-        depths = canvas.project(trees + height * up)[1]
+        depths = canvas.project(trees)[1]
         trees, depths = trees[depths > 2 * NEAR], depths[depths > 2 * NEAR]
         away = (trees - canvas.eye) * [1, 1, 0]
         away /= np.linalg.norm(away, axis=1, keepdims=True) + 1e-9
@@ -142,7 +140,7 @@ class ForestScene(Scene):
 
         # Each shape's corners: to the right, toward the camera, and up.
         shapes = []
-        for left_edge, right_edge in zip(_BARK_EDGES, _BARK_EDGES[1:], strict=False):
+        for left_edge, right_edge in itertools.pairwise(_BARK_EDGES):
             edges = (left_edge, (left_edge + right_edge) / 2, right_edge)
             foot = [(p.tree_radius * e, p.tree_radius * math.sqrt(1 - e * e), 0) for e in edges]
             shapes.append([*foot, *((x, y, p.tree_height) for x, y, _ in (foot[2], foot[0]))])

@@ -11,7 +11,7 @@ from mppi_gym.envs.rendering.canvas import NEAR, Canvas
 
 PLAN_COLOUR = (255, 255, 255)
 TRAIL_COLOUR = (80, 220, 255)
-_RAMP = np.array([(96, 84, 235), (214, 72, 190), (255, 128, 72), (255, 226, 84)])
+_RAMP = np.array([(132, 120, 255), (220, 84, 200), (255, 128, 72), (255, 226, 84)])
 _DECADES = 6  # of weight, at least, between the ends of the colour ramp
 
 
@@ -37,8 +37,8 @@ def fan_strokes(canvas: Canvas, fan: Array, weights: Array, pieces: int) -> list
     shares = 1 + np.log10(relative) / _DECADES
     if np.ptp(weights) > 0:
         shares = (shares + np.linspace(0, 1, len(order))) / 2
-    colours = np.column_stack([ramp(shares), 130 + 110 * shares])
-    return _strokes(canvas, fan[order], 24, pieces, colours, 0.9 + 0.5 * shares)
+    colours = np.column_stack([ramp(shares), 160 + 85 * shares])
+    return _strokes(canvas, fan[order], 24, pieces, colours, 1.0 + 0.5 * shares)
 
 
 def plan_strokes(canvas: Canvas, plan: Array, pieces: int) -> list[Stroke]:
@@ -65,7 +65,7 @@ def _strokes(
     if segments < 1:
         return []
     points = lines[:, np.linspace(0, lines.shape[1] - 1, segments + 1).round().astype(int)]
-    finite = (np.abs(points) < 1e9).all(axis=-1)  # a diverged rollout is drawn as far as it went
+    finite = np.abs(points).max(axis=-1) < 1e9  # a diverged rollout is drawn as far as it went
     pixels, depths = canvas.project(np.where(finite[..., None], points, 0))
     usable = finite & (depths >= NEAR)
     cuts = np.linspace(0, segments, min(pieces, segments) + 1).round().astype(int).tolist()

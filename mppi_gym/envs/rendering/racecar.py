@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import ImageDraw
 
 from mppi_gym._checks import Array
@@ -13,7 +14,7 @@ from mppi_gym.envs.rendering.overlay import Overlay, map_panel
 from mppi_gym.envs.rendering.paths import Stroke
 from mppi_gym.envs.rendering.scene import Scene
 
-_PALETTE = Palette((96, 156, 226), (206, 224, 236), (88, 142, 74), visibility=60.0)
+_PALETTE = Palette((96, 156, 226), (206, 224, 236), (88, 142, 74), visibility=60.0, eye_height=1.9)
 _ASPHALT, _WHITE, _RED = (58, 61, 68), (238, 238, 236), (212, 52, 46)
 _PAINT, _BLACK = (255, 72, 48), (30, 31, 36)
 _WHEELBASE = 0.57  # of the car as it is modelled below
@@ -57,7 +58,7 @@ class RaceCarScene(Scene):
         square = p.track_width / 12
         cells = [(i, j) for i in (-1, 0) for j in range(-6, 6) if (i + j) % 2]
         chequer = (np.array(cells)[:, None] + [(0, 0), (1, 0), (1, 1), (0, 1)]) * square
-        layers = [
+        layers: list[tuple[Array, ArrayLike]] = [
             (self._band(half + 0.25, half + 1.3), (196, 180, 140) - 5 * odd),
             (self._band(-half, half), _ASPHALT + 2 * odd),
             (self._band(half, half + 0.25), np.where(odd, _RED, _WHITE)),
