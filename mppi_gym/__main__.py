@@ -1,0 +1,5 @@
+"""`python -m mppi_gym` is `mppi-gym`."""
+
+from mppi_gym.cli import main
+
+main()

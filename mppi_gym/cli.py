@@ -1,0 +1,256 @@
+"""The `mppi-gym` command. It only reads flags and prints: the work is in `harness`."""
+
+import dataclasses
+import io
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from mppi_gym import _checks
+from mppi_gym._version import __version__
+from mppi_gym.envs import TASKS
+from mppi_gym.errors import MppiGymError, SettingError
+from mppi_gym.harness import sweep, tables, video
+from mppi_gym.harness.encoding import VideoSettings
+from mppi_gym.harness.experiment import Outline, grids, seed_list
+from mppi_gym.harness.folder import RunFolder
+from mppi_gym.harness.results import Results
+from mppi_gym.harness.workers import Workers
+
+app = typer.Typer(
+    help="Run, compare and film MPPI and other agents on PyBullet tasks.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_AGENT = "A built-in name, a TOML file, or module:factory."
+_TASK = "cartpole, racecar, forest, a Gymnasium id, a TOML file, or module:factory."
+Run = Annotated[Path, Argument(help="A run folder.")]
+Out = Annotated[Path | None, Option(help="The folder to write or resume. Default: one in runs/.")]
+Seed = Annotated[int, Option(help="The first episode's seed.")]
+AgentFlags = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="An agent setting: samples=256, mppi.horizon=20,40."),
+]
+EnvFlags = Annotated[
+    list[str] | None,
+    Option("--env", metavar="KEY=VALUE", help="An env setting: noise=0, forest.spacing=3,4,5."),
+]
+Format = Annotated[str, Option("--format", help="Of videos: mp4 or gif.")]
+Size = Annotated[str, Option(metavar="WxH", help="Of videos, in pixels.")]
+Fps = Annotated[int, Option(help="Frames a second. Videos always play in real time.")]
+Cores = Annotated[int | None, Option(help="Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="No progress bars.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mppi-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    episodes: Annotated[int, Option(help="On each task.")] = 3,
+    seed: Seed = 0,
+    out: Out = None,
+    format_: Format = "mp4",
+    size: Size = "960x540",
+    clips: Annotated[
+        Path | None, Option(help="Instead of the videos, put a small GIF of each task here.")
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Solve all three tasks with MPPI, and film the first episode of each."""
+    settings = _video_settings(format_, size, 25)
+    seeds = seed_list(episodes, seed, "episodes")
+    outline = Outline(grids("agent", "mppi"), grids("task", list(TASKS)), seeds)
+    folder = _play_here(outline, out or sweep.NewFolder("demo"), True, quiet)
+    firsts = [episode for episode in folder.episodes() if episode.seed == seed]
+    paths = None if clips is None else [clips / f"{episode.task}.gif" for episode in firsts]
+    settings = settings if clips is None else video.README_CLIP
+    _list(video.render_episodes(folder, firsts, settings, paths=paths, progress=not quiet))
+
+
+@app.command()
+def run(
+    task: Annotated[str, Argument(help=_TASK)],
+    agent: Annotated[str, Option(help=_AGENT)] = "mppi",
+    episodes: Annotated[int, Option(help="How many, on consecutive seeds.")] = 1,
+    seed: Seed = 0,
+    agent_flags: AgentFlags = None,
+    env_flags: EnvFlags = None,
+    out: Out = None,
+    film: Annotated[bool, Option("--video", help="Film each episode.")] = False,
+    format_: Format = "mp4",
+    size: Size = "960x540",
+    fps: Fps = 25,
+    quiet: Quiet = False,
+) -> None:
+    """Play one agent on one task, with nothing running beside it."""
+    settings = _video_settings(format_, size, fps)
+    seeds = seed_list(episodes, seed, "episodes")
+    outline = Outline(grids("agent", agent), grids("task", task), seeds)
+    outline.override(agent_flags or [], env_flags or [])
+    default = sweep.NewFolder(f"{outline.tasks[0].name} {outline.agents[0].name}")
+    folder = _play_here(outline, out or default, film, quiet)
+    if film:
+        _list(video.render_episodes(folder, folder.episodes(), settings, progress=not quiet))
+
+
+@app.command()
+def benchmark(
+    file: Annotated[Path | None, Argument(help="An experiment in TOML. Flags override it.")] = None,
+    agent: Annotated[list[str] | None, Option(help=f"{_AGENT} Repeat it for more.")] = None,
+    task: Annotated[list[str] | None, Option(help=f"{_TASK} Repeat it for more.")] = None,
+    seeds: Annotated[int | None, Option(help="Episodes for each agent on each task: 10.")] = None,
+    seed: Annotated[int | None, Option(help="The first seed: 0.")] = None,
+    agent_flags: AgentFlags = None,
+    env_flags: EnvFlags = None,
+    out: Out = None,
+    workers: Cores = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Play agents × tasks × settings × seeds, on all cores or on a cluster."""
+    outline = Outline.read(file) if file else Outline()
+    outline.agents = grids("agent", agent) if agent else outline.agents
+    outline.tasks = grids("task", task) if task else outline.tasks or grids("task", list(TASKS))
+    if seeds is not None or seed is not None:
+        count = len(outline.seeds) if seeds is None else seeds
+        outline.seeds = seed_list(count, outline.seeds[0] if seed is None else seed)
+    outline.override(agent_flags or [], env_flags or [])
+    experiment = outline.experiment()
+    default = sweep.NewFolder(file.stem if file else "benchmark")
+    with sweep.open_workers(workers, scheduler, len(experiment)) as pool:
+        results = sweep.run(experiment, pool, out or default, progress=not quiet)
+    _show(results)
+    print(f"For intervals, plots and videos: mppi-gym report {results.folder}")
+
+
+@app.command()
+def report(
+    folder: Run,
+    baseline: Annotated[str | None, Option(help="Compare the other agents with this one.")] = None,
+    videos: Annotated[int, Option(help="Draw up to this many videos for the page.")] = 6,
+    quiet: Quiet = False,
+) -> None:
+    """Summarise a run in the terminal, as CSV and as one HTML page."""
+    from mppi_gym.harness.report import write_report
+
+    text, files = write_report(folder, baseline=baseline, videos=videos, progress=not quiet)
+    print(text, end="\n\n")
+    _list(files)
+
+
+@app.command()
+def render(
+    folder: Run,
+    agent: Annotated[str | None, Option(help="Only this agent.")] = None,
+    task: Annotated[str | None, Option(help="Only this task.")] = None,
+    seed: Annotated[list[int] | None, Option(help="Default: the first. Repeat for more.")] = None,
+    every_seed: Annotated[bool, Option("--all", help="Every seed.")] = False,
+    out: Annotated[Path | None, Option(help="A folder, or one .mp4 or .gif file.")] = None,
+    format_: Annotated[str | None, Option("--format", help="mp4 (default) or gif.")] = None,
+    size: Size = "960x540",
+    fps: Fps = 25,
+    seconds: Annotated[float | None, Option(help="Stop after this long.")] = None,
+    workers: Cores = None,
+    quiet: Quiet = False,
+) -> None:
+    """Draw videos from a stored run, without playing it again."""
+    extension = out.suffix.lower()[1:] if out and video.is_video_file(out) else "mp4"
+    settings = dataclasses.replace(
+        _video_settings(format_ or extension, size, fps), seconds=seconds
+    )
+    stored = RunFolder(folder)
+    chosen = video.select(stored, agent, task, stored.seeds if every_seed else seed)
+    paths = video.destinations(stored, chosen, out, settings.format)
+    drawn = video.render_episodes(
+        stored, chosen, settings, paths=paths, workers=workers, progress=not quiet
+    )
+    _list(drawn)
+
+
+@app.command()
+def reproduce(
+    quick: Annotated[bool, Option("--quick", help="Fewer settings and seeds.")] = False,
+    seeds: Annotated[int | None, Option(help="For each setting. The forest gets more.")] = None,
+    out: Out = None,
+    workers: Cores = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Run the paper's experiments, and write its figures and the numbers behind its claims."""
+    from mppi_gym.harness.paper import reproduce, sweeps
+
+    scale = sweeps.QUICK if quick else sweeps.FULL
+    name = "paper-quick" if quick else "paper"
+    if seeds is not None and seeds != scale.seeds:
+        scale = dataclasses.replace(scale, seeds=_checks.count("seeds", seeds))
+        name += f"-{seeds}-seeds"
+    out = out or Path("runs", name)
+    with sweep.open_workers(workers, scheduler) as pool:
+        print(reproduce.reproduce(out, scale, pool, progress=not quiet), end="\n\n")
+    _list([out / "claims.md", out / "claims.csv", *sorted((out / "figures").glob("*.png"))])
+
+
+def _play_here(outline: Outline, out: Path | sweep.NewFolder, film: bool, quiet: bool) -> RunFolder:
+    experiment, seeds = outline.experiment(), len(outline.seeds)
+    results = sweep.run(
+        experiment, Workers(), out, plan_seeds=seeds, video=film, progress=not quiet
+    )
+    if len(results.episodes) <= 30:
+        print(tables.as_text([tables.episode_table(results.episodes)]), end="\n\n")
+    _show(results)
+    assert results.folder
+    return RunFolder(results.folder)
+
+
+def _show(results: Results) -> None:
+    print(f"{results}\n\nThe run is in {results.folder}")
+    if all(episode.error for episode in results.episodes):
+        raise MppiGymError("Every episode failed.")
+
+
+def _list(paths: list[Path]) -> None:
+    for path in paths:
+        print(f"Wrote {path}")
+
+
+def _video_settings(kind: str, size: str, fps: int) -> VideoSettings:
+    match = re.fullmatch(r"(\d{1,9})[x×](\d{1,9})", size.strip().lower())
+    if not match:
+        raise SettingError(f"--size is a width and a height, such as 960x540, not {size!r}.")
+    return VideoSettings(kind.lower(), int(match[1]), int(match[2]), fps)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # not every console has a ν
+    try:
+        app(prog_name="mppi-gym")
+    except (MppiGymError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, SettingError) else 1)
+    except SystemExit as stop:
+        if stop.code == 130:
+            print("Stopped. What was finished is kept: the same command resumes.", file=sys.stderr)
+        raise

@@ -1,0 +1,1 @@
+"""The paper's experiments: sweeps, figures, and the numbers behind each claim."""

@@ -1,0 +1,44 @@
+"""What `evaluate` and `benchmark` return."""
+
+import statistics as standard
+from dataclasses import dataclass
+from pathlib import Path
+
+from mppi_gym.errors import SettingError
+from mppi_gym.harness import statistics, tables
+from mppi_gym.harness.episode import Episode
+from mppi_gym.harness.statistics import Comparison, Summary
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """The episodes of a run. Printing it gives the table."""
+
+    episodes: list[Episode]
+    folder: Path | None = None
+
+    def summary(self) -> list[Summary]:
+        """One entry for each agent on each task."""
+        return [statistics.summarise(group) for group in statistics.by_cell(self.episodes).values()]
+
+    def comparisons(self, baseline: str | None = None) -> list[Comparison]:
+        """Paired cost differences between agents."""
+        return statistics.comparisons(self.episodes, baseline)
+
+    @property
+    def mean_cost(self) -> float:
+        """Infinite if an episode failed."""
+        return standard.fmean(episode.cost for episode in self._only_cell())
+
+    @property
+    def success_rate(self) -> float:
+        """NaN if the env does not report success."""
+        return statistics.summarise(self._only_cell()).success_rate.value
+
+    def __repr__(self) -> str:
+        return tables.as_text(tables.overview(self.summary(), self.episodes))
+
+    def _only_cell(self) -> list[Episode]:
+        if len(statistics.by_cell(self.episodes)) != 1:
+            raise SettingError("These results have several agents or tasks: use summary().")
+        return self.episodes

@@ -1,0 +1,201 @@
+"""Running an experiment: check every cell, then play the episodes that the folder lacks."""
+
+import contextlib
+import hashlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from mppi_gym._version import __version__
+from mppi_gym.envs import TASKS
+from mppi_gym.errors import BackendError, MppiGymError, SettingError
+from mppi_gym.harness import episode, folder, sources
+from mppi_gym.harness.cluster import Cluster
+from mppi_gym.harness.episode import Episode
+from mppi_gym.harness.experiment import Cell, Entry, Experiment
+from mppi_gym.harness.folder import RunFolder
+from mppi_gym.harness.identity import is_users_module, plain
+from mppi_gym.harness.progress import progress_bar
+from mppi_gym.harness.results import Results
+from mppi_gym.harness.trajectory import Recorder
+from mppi_gym.harness.workers import Lost, Workers, local_workers, worker_count
+
+
+@dataclass(frozen=True)
+class NewFolder:
+    """A folder named after the experiment: the same one resumes, and another never collides."""
+
+    prefix: str
+
+    def path(self, record: dict[str, Any]) -> Path:
+        text = json.dumps(folder.identity(record), sort_keys=True)
+        digest = hashlib.sha256(text.encode()).hexdigest()[:8]
+        return Path("runs", f"{folder.slug(self.prefix)}-{digest}")
+
+
+@dataclass(frozen=True)
+class _Job:
+    index: int
+    packed: bytes | Cell = field(repr=False)
+    seed: int
+    plans: bool
+    parallel: bool
+
+    def cell(self) -> Cell:
+        if isinstance(self.packed, Cell):
+            return self.packed
+        try:
+            return cloudpickle.loads(self.packed)
+        except Exception as error:
+            cause = episode.error_text(error)
+            raise BackendError(f"A worker cannot load the agent or the env: {cause}") from error
+
+
+def open_workers(workers: int | None, scheduler: str | None, jobs: int = sys.maxsize) -> Workers:
+    if scheduler is None:
+        return local_workers(min(worker_count(workers), jobs))
+    if workers is not None:
+        raise SettingError("A cluster has its own workers: give workers or a scheduler, not both.")
+    return Cluster(scheduler)
+
+
+def run(
+    experiment: Experiment,
+    workers: Workers,
+    out: Path | NewFolder | None,
+    *,
+    plan_seeds: int = 1,
+    copy: bool = True,
+    video: bool = False,
+    progress: bool = True,
+    title: str = "Episodes",
+) -> Results:
+    """Play an experiment, or the rest of it.
+
+    Args:
+        out: The run folder. With None, nothing is stored.
+        plan_seeds: Plans and rollouts are stored for this many of each cell's first seeds.
+        copy: Each episode gets its own copy of ready agents and envs.
+        video: Refuse, before any work, a task that cannot be drawn.
+    """
+    cells, seeds = experiment.cells, experiment.seeds
+    with _users_modules_by_value(workers.remote):
+        packed = [_pack(cell, workers) if copy else cell for cell in cells]
+    record = _record(experiment, packed, workers, stored=out is not None)
+    for cell in record["cells"]:
+        if video and cell["scene"] is None:
+            raise SettingError(f"Only {', '.join(TASKS)} have videos, not {cell['task']['name']}.")
+    path = out.path(record) if isinstance(out, NewFolder) else out
+
+    with contextlib.ExitStack() as stack:
+        store = stack.enter_context(RunFolder.claim(path, record)) if path else None
+        done = {(e.agent, e.task, e.seed): e for e in (store.episodes() if store else [])}
+        report = stack.enter_context(progress_bar(title, len(experiment), progress))
+        report(len(done))
+        # Seed by seed, so that an interrupted run already compares all cells on equal terms.
+        jobs = (
+            _Job(index, packed[index], seed, bool(store) and rank < plan_seeds, workers.parallel)
+            for rank, seed in enumerate(seeds)
+            for index, cell in enumerate(cells)
+            if (cell.agent.name, cell.task.name, seed) not in done
+        )
+
+        def play_here(job: _Job) -> tuple[Episode, bytes]:
+            return _play(job, lambda share: report(len(done) + share))
+
+        for job, result in workers.run(_play if workers.parallel else play_here, jobs):
+            key = cells[job.index].agent.name, cells[job.index].task.name, job.seed
+            if isinstance(result, Lost):
+                result = Episode(*key, error=result.reason), Recorder(plans=False).to_bytes()
+            if store:
+                store.add(*result)
+            done[key] = result[0]
+            report(len(done))
+        if store:
+            store.tidy()
+    ordered = [done[cell.agent.name, cell.task.name, seed] for cell in cells for seed in seeds]
+    return Results(ordered, path)
+
+
+def _play(job: _Job, on_step: Callable[[float], None] | None = None) -> tuple[Episode, bytes]:
+    cell = job.cell()
+    return episode.play(cell, job.seed, plans=job.plans, parallel=job.parallel, on_step=on_step)
+
+
+def _record(
+    experiment: Experiment, packed: list[bytes | Cell], workers: Workers, stored: bool
+) -> dict[str, Any]:
+    """What `run.json` says of the experiment. Bad settings are refused here, before any episode."""
+
+    def entry(given: Entry) -> dict[str, Any]:
+        if not stored:  # fingerprinting a large network takes time
+            return {"name": given.name}
+        return plain({"name": given.name, "source": given.source, "settings": given.settings})
+
+    records: list[dict[str, Any]] = [
+        {"agent": entry(cell.agent), "task": entry(cell.task), "resolved": {}, "scene": None}
+        for cell in experiment.cells
+    ]
+    first = experiment.seeds[0]
+    jobs = (_Job(index, cell, first, False, workers.parallel) for index, cell in enumerate(packed))
+    for job, result in workers.run(_inspect, jobs):
+        if not isinstance(result, Lost):
+            records[job.index] |= result
+    return {"mppi_gym": __version__, "seeds": experiment.seeds, "cells": records}
+
+
+def _inspect(job: _Job) -> dict[str, Any]:
+    """Build a cell where it will run, and say what its settings came to."""
+    cell = job.cell()
+    found: dict[str, Any] = {}
+    try:
+        with episode.opened_env(cell) as env:
+            spec = env.unwrapped.spec
+            if spec is not None and spec.id in TASKS.values():
+                settings = {k: v for k, v in spec.kwargs.items() if k != "render_mode"}
+                found["scene"] = {"id": spec.id, "settings": settings}
+            source, seed = cell.agent.source, episode.agent_seed(job.seed)
+            agent = sources.make_agent(source, cell.agent.settings, env, seed, job.parallel)
+            described = episode.description(agent)
+            found["resolved"] = {key: described[key] for key in described if key != "seed"}
+            if agent is source and hasattr(agent, "task"):
+                env.reset(seed=job.seed)
+                episode.check_same_world(agent, env)
+    except MppiGymError as error:
+        raise type(error)(f"{cell.agent.name} on {cell.task.name}: {error}") from None
+    except (Exception, SystemExit):
+        pass  # a fault of the user's own code: each episode will record it
+    return plain(found)
+
+
+def _pack(cell: Cell, workers: Workers) -> bytes | Cell:
+    """Agent and env in one pickle, so that an agent made for the env stays tied to its copy."""
+    try:
+        return cloudpickle.dumps(cell)
+    except Exception as error:
+        if not workers.parallel:
+            return cell
+        raise SettingError(
+            f"{cell.agent.name} on {cell.task.name} cannot be sent to workers ({error}). "
+            "Give a function that makes it, or use one worker."
+        ) from error
+
+
+@contextlib.contextmanager
+def _users_modules_by_value(enabled: bool) -> Iterator[None]:
+    """Put the code of users' modules into the pickles: a remote worker cannot import it."""
+    names = set(filter(is_users_module, list(sys.modules))) if enabled else set()
+    modules = [sys.modules[name] for name in names - cloudpickle.list_registry_pickle_by_value()]
+    modules = [module for module in modules if sys.modules.get(module.__name__) is module]
+    for module in set(modules):
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in set(modules):
+            cloudpickle.unregister_pickle_by_value(module)
