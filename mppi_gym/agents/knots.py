@@ -1,6 +1,5 @@
 """Sampling of smooth perturbations, with a variance that adapts by knot and by control."""
 
-import os, json
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,14 +15,14 @@ from mppi_gym.agents.sampler import FAILED, Sampler, SamplingSettings, is_sound
 from mppi_gym.kernels.language import Buffer, Group, Kernel, Machine, Program
 from mppi_gym.models.model import Model
 
-X = dict(floor=0.05, ceiling=1.0, warp=1.0, scales=0.0, relax=0.0, tail=1.0, gain=1.0)
+_NARROWEST = 0.02  # of `std`: the variance never adapts further down than this
 
 
 @dataclass(frozen=True, kw_only=True)
 class KnotSettings(SamplingSettings):
-    knots: int = 12
-    std: Any = None
-    adaptation: float = 0.2
+    knots: int = 8
+    std: Any = None  # the widest exploration; None takes a quarter of each control's range
+    adaptation: float = 0.3  # how far each iteration moves the variance toward the one it saw
 
     def _clean(self, model: Model) -> dict[str, Any]:
         clean = super()._clean(model)
@@ -36,6 +35,12 @@ class KnotSettings(SamplingSettings):
 
 
 class KnotSampler(Sampler):
+    """A perturbation is drawn at evenly spaced knots and runs straight between them.
+
+    The plan itself keeps a control for each step. "spreads" holds each knot's standard deviation
+    as a share of `std`. A subclass says how much each sample weighs.
+    """
+
     remembered = ("plans", "spreads")
 
     def __init__(self, *args: Any) -> None:
@@ -48,17 +53,21 @@ class KnotSampler(Sampler):
         """Fill "weights" from "costs", given the lowest cost and the number of sound rollouts."""
 
     def sampling_cost(self, group: Group) -> Any:
+        """What a rollout is charged for the way it was drawn."""
         return 0.0
 
     def explores(self, sample: Any) -> Any:
+        """The factor on a sample's noise."""
         return 1.0
+
+    def variance(self, mean: Any, mean_square: Any) -> Any:
+        """Taken about the old plan, so that it grows while the plan is on the move."""
+        return mean_square
 
     def explore(self, group: Group, sample: Any) -> Callable[[Any], list[Any]]:
         memory, k, controls = group.memory, group.items, len(self.controls)
         self.draw_normals(group, sample, self.rows)
         scale = self.explores(sample)
-        if X["scales"]:
-            scale = scale * np.exp((sample & 15) * (-memory.x[3] / 15))
         for knot in group.range(self.knots):
             for j in self.controls:
                 std = memory.std[j] * memory.spreads[group.round % self.slots, knot, j]
@@ -95,6 +104,7 @@ class KnotSampler(Sampler):
         group.memory.outputs[len(self.controls)] = count > 0
 
     def average(self, group: Group) -> None:
+        """The weighted mean of one knot's perturbations, and its next spread."""
         memory, knot = group.memory, group.index
         sums = group.variable([0.0] * (1 + 2 * len(self.controls)))
         for k in group.spans(self.samples):
@@ -109,24 +119,24 @@ class KnotSampler(Sampler):
             )
             memory.means[knot, j] = mean
             old = memory.spreads[group.round % self.slots, knot, j] ** 2
-            seen = np.where(square > 0, square / memory.std[j] ** 2, old) * memory.x[6]
+            seen = np.maximum(self.variance(mean, square), 0.0) / memory.std[j] ** 2
+            seen = np.where(square > 0, seen, old)
             variance = old + memory.adaptation[0] * (seen - old)
-            memory.adapted[knot, j] = np.clip(np.sqrt(variance), memory.x[0], memory.x[1])
+            memory.adapted[knot, j] = np.clip(np.sqrt(variance), _NARROWEST, 1.0)
 
     def update(self, group: Group) -> None:
         memory, i = group.memory, group.index
         du = self._between_knots(group, i, lambda knot, j: memory.means[knot, j])
         u = self.limiter(group)([a + b for a, b in zip(self.plan(group, i), du, strict=True)])
-        self.store_plan(group, i, u, new_last=self.limiter(group)([a * memory.x[5] for a in u]))
+        self.store_plan(group, i, u, new_last=u)
+        # The spreads shift with the plan, and the far end comes in at full width.
         for _ in group.when(i < self.knots):
-            drift = memory.drift[i] * self.is_last_iteration(group)
+            drift = self._knots_per_step() * self.is_last_iteration(group)
             last = i == self.knots - 1
             for j in self.controls:
                 here, ahead = memory.adapted[i, j], memory.adapted[i + 1 - last, j]
                 spread = here + drift * (np.where(last, 1.0, ahead) - here)
-                memory.spreads[(group.round + 1) % self.slots, i, j] = spread + memory.x[4] * (
-                    1 - spread
-                )
+                memory.spreads[(group.round + 1) % self.slots, i, j] = spread
 
     def program(self, lanes: int) -> Program:
         by_knot = Buffer((self.knots, len(self.controls)))
@@ -151,24 +161,20 @@ class KnotSampler(Sampler):
             "adaptation": Buffer((1,)),
             "neighbours": Buffer((self.horizon, 2), integer=True),
             "shares": Buffer((self.horizon, 2)),
-            "drift": Buffer((self.knots,)),
-            "x": Buffer((7,)),
         }
 
     def constants(self) -> dict[str, ArrayLike]:
-        n = np.arange(self.knots)
-        steps = n + (self.horizon - self.knots) * np.linspace(0, 1, self.knots) ** X["warp"]
-        place = np.interp(np.arange(self.horizon), steps, n)
+        place = np.linspace(0, self.knots - 1, self.horizon)
         left = np.floor(place)
-        gaps = np.diff(steps) if self.knots > 1 else np.array([self.horizon])
         return super().constants() | {
             "std": self.settings.std,
             "adaptation": self.settings.adaptation,
             "neighbours": np.stack([left, np.ceil(place)], axis=1).astype(np.uint32),
             "shares": np.stack([1 - (place - left), place - left], axis=1),
-            "drift": 1 / np.append(gaps, gaps[-1])[: self.knots],
-            "x": [X[k] for k in ("floor", "ceiling", "warp", "scales", "relax", "tail", "gain")],
         }
+
+    def _knots_per_step(self) -> float:
+        return max(self.knots - 1, 1) / max(self.horizon - 1, 1)
 
     def first_memory(self) -> dict[str, Any]:
         return super().first_memory() | {"spreads": 1.0}

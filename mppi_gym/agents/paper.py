@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from mppi_gym._checks import Array
 from mppi_gym.agents.likelihood import ratio_cost
-from mppi_gym.agents.paper_settings import PaperSettings
 from mppi_gym.agents.sampler import FAILED, Sampler, is_sound
 from mppi_gym.kernels.language import Buffer, Group, Kernel, Machine, Program
 
@@ -20,8 +19,6 @@ class PaperSampler(Sampler):
     Each group of rollouts weighs its own samples against its own best. `update` then rescales
     the groups' sums to the overall best, which gives the same weights as one sum would.
     """
-
-    settings_class = PaperSettings
 
     def explore(self, group: Group, sample: Any) -> Callable[[Any], list[Any]]:
         """δu ~ N(0, νσ²)."""

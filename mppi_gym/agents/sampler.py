@@ -62,7 +62,6 @@ class Sampler(ABC):
     the control to send, then 1 if some rollout had a finite cost.
     """
 
-    settings_class: ClassVar[type[SamplingSettings]]
     remembered: ClassVar[tuple[str, ...]] = ("plans",)  # the buffers with a row for each slot
 
     def __init__(self, dynamics: Dynamics, settings: Any) -> None:

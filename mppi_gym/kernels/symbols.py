@@ -237,7 +237,7 @@ def _unwrap(value: Any) -> Any:
 
 def _wrap(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return [_wrap(entry) for entry in value]
+        return (list if isinstance(value, list) else tuple)(map(_wrap, value))
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.view(SymbolArray) if value.ndim else value.item()
     return value
