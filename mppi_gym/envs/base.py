@@ -41,6 +41,9 @@ class Episode:
     crashed: bool = False
     terminated: bool = False
     trail: deque[Array] = field(default_factory=lambda: deque(maxlen=_TRAIL_STEPS))
+    delayed: list[list[float]] = field(default_factory=list)  # actions sent but not yet applied
+    sensor: np.random.Generator | None = None  # of the observation noise, if there is any
+    misreading: Array | None = None  # what that noise adds to the present state
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,11 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         self._running = Episode(chosen.get("state", start))
         self._set_scenery(chosen.get("trees"))
         self._scene = None
+        self._episode.delayed = [[0.0] * len(self.task.control_limit)] * self.task.parameters.delay
+        if self.task.parameters.observation_noise:
+            # A stream of its own leaves the starts, forests and control noise as they are.
+            self._episode.sensor = self.np_random.spawn(1)[0]
+            self._misread()
         self._episode.cost = sum(self._cost_terms().values())
         if self._window is not None:
             self.render()
@@ -113,12 +121,14 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         episode, task = self._episode, self.task
         limit = task.control_limit
-        actions = _checks.finite_array("action", action, limit.shape, ActionError)
+        actions = _checks.finite_array("action", action, limit.shape, ActionError).tolist()
+        if episode.delayed:
+            actions, *episode.delayed = *episode.delayed, actions
         noise = self.np_random.normal(0, task.parameters.noise * task.natural_std, len(limit))
         control = [
             min(max(min(max(wanted, -1.0), 1.0) * most + disturbance, -most), most)
             for wanted, most, disturbance in zip(
-                actions.tolist(), limit.tolist(), noise.tolist(), strict=True
+                actions, limit.tolist(), noise.tolist(), strict=True
             )
         ]
 
@@ -133,6 +143,7 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         episode.trail.append(before)
         episode.steps += 1
         self._judge(before)
+        self._misread()
 
         terms = self._cost_terms()
         episode.cost = sum(terms.values())
@@ -229,9 +240,18 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
             raise StateError(f"state {state.tolist()} lies outside the observation space.")
         return {"state": state}
 
+    def _misread(self) -> None:
+        episode, task = self._episode, self.task
+        if episode.sensor is not None:
+            spread = task.parameters.observation_noise * np.array(task.sensor_std)
+            episode.misreading = spread * episode.sensor.standard_normal(len(spread))
+
     def _observation(self) -> Observation:
+        episode = self._episode
+        # Noise on the state, not on the entries, so that those that repeat it give nothing away.
+        state = episode.state if episode.misreading is None else episode.state + episode.misreading
         space: Any = self.observation_space
-        observation = np.array(self._observe(), dtype=np.float32)
+        observation = np.array(self._observe(state.tolist()), dtype=np.float32)
         return np.minimum(np.maximum(observation, space.low), space.high)
 
     # What a task's env fills in.
@@ -250,8 +270,8 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
     def _cost_terms(self) -> dict[str, float]:
         raise NotImplementedError
 
-    def _observe(self) -> list[float]:
-        return self.task.observe(self._episode.state.tolist())
+    def _observe(self, state: list[float]) -> list[float]:
+        return self.task.observe(state)
 
     def _forfeit(self) -> float:
         """The cost of each step that a crash leaves unplayed."""

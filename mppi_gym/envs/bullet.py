@@ -41,10 +41,12 @@ def _pybullet() -> Any:
 class World:
     """A private physics client that holds one vehicle, with the engine's defaults undone.
 
+    `pull` is the acceleration of all that is free to move: gravity, and any steady wind.
+
     The calls pass their arguments by position because keywords double their cost.
     """
 
-    def __init__(self, time_step: float, gravity: float) -> None:
+    def __init__(self, time_step: float, pull: Vector) -> None:
         self.api = api = _pybullet()
         self.client = api.connect(api.DIRECT)
         if self.client < 0:
@@ -52,7 +54,7 @@ class World:
         # Runs once only: PyBullet hands the same number to the next client.
         self.close = weakref.finalize(self, api.disconnect, self.client)
         self.body = -1
-        api.setGravity(0, 0, -gravity, self.client)
+        api.setGravity(*pull, self.client)
         api.setTimeStep(time_step, self.client)
 
     def step(self) -> None:
@@ -71,8 +73,8 @@ class World:
 class FreeBody(World):
     """A rigid body. Forces and torques are in its own frame, velocities in the world's."""
 
-    def __init__(self, time_step: float, gravity: float, mass: float, inertia: Vector) -> None:
-        super().__init__(time_step, gravity)
+    def __init__(self, time_step: float, pull: Vector, mass: float, inertia: Vector) -> None:
+        super().__init__(time_step, pull)
         self.body = self.api.createMultiBody(baseMass=mass, physicsClientId=self.client)
         self._set_dynamics(_BASE, mass, inertia)
 
@@ -128,9 +130,9 @@ class CartAndPole(World):
     _CART, _POLE = 0, 1
 
     def __init__(
-        self, time_step: float, gravity: float, cart_mass: float, pole_mass: float, length: float
+        self, time_step: float, pull: Vector, cart_mass: float, pole_mass: float, length: float
     ) -> None:
-        super().__init__(time_step, gravity)
+        super().__init__(time_step, pull)
         api = self.api
         self.body = api.createMultiBody(
             baseMass=0,

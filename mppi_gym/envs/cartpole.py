@@ -20,13 +20,16 @@ class CartPoleEnv(TaskEnv[CartPole, CartAndPole]):
 
     def _connect(self, time_step: float) -> CartAndPole:
         p = self.task.parameters
-        return CartAndPole(time_step, p.gravity, p.cart_mass, p.pole_mass, p.length)
+        cart_mass, pole_mass = p.cart_mass * p.mass_factor, p.pole_mass * p.mass_factor
+        pull = (p.wind_x / pole_mass, 0, -p.gravity)
+        return CartAndPole(time_step, pull, cart_mass, pole_mass, p.length)
 
     def _simulate(self, state: list[float], control: list[float]) -> list[float]:
         p, world = self.task.parameters, self._world
         world.place(*state)
         speed, wanted = state[1], control[0]
-        decay = math.exp(-p.servo_rate * DT / p.substeps)
+        # The servo's gain suits the nominal mass, so a heavier cart follows it more slowly.
+        decay = math.exp(-p.servo_rate / p.mass_factor * DT / p.substeps)
         for _ in range(p.substeps):
             speed = wanted + (speed - wanted) * decay
             world.drive(speed)

@@ -28,8 +28,9 @@ class ForestEnv(TaskEnv[Forest, FreeBody]):
 
     def _connect(self, time_step: float) -> FreeBody:
         p = self.task.parameters
-        inertia = (p.tilt_inertia, p.tilt_inertia, p.yaw_inertia)
-        world = FreeBody(time_step, p.gravity, p.mass, inertia)
+        nominal = (p.mass, p.tilt_inertia, p.tilt_inertia, p.yaw_inertia)
+        mass, *inertia = (value * p.mass_factor for value in nominal)
+        world = FreeBody(time_step, (p.wind_x / mass, p.wind_y / mass, -p.gravity), mass, inertia)
         self._hull = world.sphere(p.body_radius)
         self._trunk = world.cylinder(p.tree_radius, p.tree_height)
         self._ground = world.box((10, 10, 10))
@@ -109,8 +110,7 @@ class ForestEnv(TaskEnv[Forest, FreeBody]):
         terms = forest.cost_terms(state, self.task.parameters, distance, self._episode.crashed)
         return {name: float(value) for name, value in terms.items()}
 
-    def _observe(self) -> list[float]:
-        state = self._episode.state.tolist()
+    def _observe(self, state: list[float]) -> list[float]:
         return self.task.observe(state) + self.task.observe_trees(state[0], state[1]).tolist()
 
     def _forfeit(self) -> float:

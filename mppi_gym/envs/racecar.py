@@ -22,9 +22,10 @@ class RaceCarEnv(TaskEnv[RaceCar, FreeBody]):
 
     def _connect(self, time_step: float) -> FreeBody:
         p = self.task.parameters
-        self._creep = float(racecar.creep_speed(p))
+        self._creep = float(racecar.creep_speed(p)) / p.mass_factor
+        mass, inertia = p.mass * p.mass_factor, p.yaw_inertia * p.mass_factor
         # The ground's push cancels gravity, and no force leaves the plane.
-        return FreeBody(time_step, 0.0, p.mass, [p.yaw_inertia] * 3)
+        return FreeBody(time_step, (p.wind_x / mass, p.wind_y / mass, 0), mass, [inertia] * 3)
 
     def _simulate(self, state: list[float], control: list[float]) -> list[float]:
         p, chassis = self.task.parameters, self._world
@@ -38,7 +39,8 @@ class RaceCarEnv(TaskEnv[RaceCar, FreeBody]):
             (0, 0, yaw_rate),
         )
 
-        front_grip, rear_grip = racecar.axle_grip(p)
+        factor = p.mass_factor * p.friction_factor
+        front_grip, rear_grip = (factor * grip for grip in racecar.axle_grip(p))
         traction = racecar.TRACTION_LIMIT * rear_grip
         drive = min(max(control[1] * p.max_drive, -traction), traction)
         rear_peak = math.sqrt(rear_grip**2 - drive**2)

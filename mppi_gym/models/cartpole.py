@@ -57,6 +57,7 @@ class CartPole(Task[CartPoleParameters]):
     parameter_class = CartPoleParameters
     state_names = ("position", "speed", "angle", "spin")
     natural_std = 0.01 / math.sqrt(DT)
+    sensor_std = (0.01, 0.05, 0.01, 0.05)
 
     def observe(self, state: Any) -> list[Any]:
         position, speed, angle, spin = state

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mppi_gym import _checks
 from mppi_gym._checks import Array
-from mppi_gym.errors import SettingError
+from mppi_gym.errors import SettingError, StateError
 from mppi_gym.models.model import Model
 from mppi_gym.models.quadrotor import QuadrotorParameters, fly, hover_speed
 from mppi_gym.models.table import Table
@@ -20,6 +21,7 @@ CLEARING = 5.0  # metres from the start to the forest, and to the boundary behin
 RUN_OUT = 1.0  # from the forest to the finish line
 OVERSHOOT = 5.0  # from the finish line to the goal
 OBSERVED_TREES = 12
+_SIGHT = 100.0  # metres along each axis at which the observation saturates
 _SMOOTH_TREES = 8
 
 
@@ -41,6 +43,7 @@ class ForestParameters(QuadrotorParameters):
     smooth_tree_weight: float = parameter(2000.0, at_least=0)
     smooth_tree_scale: float = parameter(1.0, above=0)
     smooth_boundary_weight: float = parameter(2000.0, at_least=0)
+    known_map: bool = parameter(True, in_model=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -159,6 +162,7 @@ class Forest(Task[ForestParameters]):
         *("rotor_0", "rotor_1", "rotor_2", "rotor_3"),
     )
     natural_std = 0.02
+    sensor_std = (*[0.05] * 3, *[0.1] * 3, *[0.01] * 3, *[0.05] * 3, *[20.0] * 4)
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
@@ -167,8 +171,20 @@ class Forest(Task[ForestParameters]):
     def plant(self, positions: ArrayLike) -> None:
         """Replace the trees, also in the model, so that existing agents follow."""
         self.trees = Trees(np.asarray(positions), self.parameters.spacing)
-        for name, table in self._tables().items():
-            self.model.parameters[name] = table
+        self._show_model(self._known_trees())
+
+    def state_from_observation(self, observation: ArrayLike) -> Array:
+        """Without `known_map`, this also gives the model the observation's trees, and no others."""
+        state = super().state_from_observation(observation)
+        if not self.parameters.known_map:
+            seen = _checks.finite_array("observation", observation, error=StateError)
+            offsets = seen[-2 * OBSERVED_TREES :].view(np.complex128)
+            offsets = offsets[np.maximum(abs(offsets.real), abs(offsets.imag)) < _SIGHT]
+            # Rounded to a millimetre and sorted, the list changes only when a new tree is seen.
+            trees = np.sort(np.round(offsets + complex(state[0], state[1]), 3))
+            if trees.tobytes() != self._shown.positions.tobytes():
+                self._show_model(Trees(trees.view(np.float64), self.parameters.spacing))
+        return state
 
     def start(self, random: np.random.Generator) -> Array:
         """Grow a new forest, and hover in front of it."""
@@ -208,12 +224,26 @@ class Forest(Task[ForestParameters]):
         low, high = np.array([CLEARING, -p.width / 2]), np.array([CLEARING + p.depth, p.width / 2])
         return scatter(random, p.tree_count, low, high, p.spacing)
 
-    def _tables(self) -> dict[str, Table]:
+    def _known_trees(self) -> Trees:
+        """What the model knows before any observation."""
+        p = self.parameters
+        return self.trees if p.known_map else Trees(np.empty((0, 2)), p.spacing)
+
+    def _show_model(self, trees: Trees) -> None:
+        self._shown = trees
+        for name, table in self._tables(trees).items():
+            self.model.parameters[name] = table
+
+    def _tables(self, trees: Trees) -> dict[str, Table]:
         p = self.parameters
         low, high = np.array([-CLEARING, -p.width / 2]), np.array([p.goal_x + 10, p.width / 2])
+        if not p.known_map:  # a small grid will do: beyond it, look-ups give its edge's trees
+            spots = trees.positions if len(trees.positions) else np.zeros((1, 2))
+            corners = [spots.min(axis=0) - p.spacing, spots.max(axis=0) + p.spacing]
+            low, high = np.clip(corners, low, high)
         return {
-            "closest_trees": self.trees.table(2, low, high, p.spacing / 6),
-            "nearby_trees": self.trees.table(_SMOOTH_TREES, low, high, p.spacing / 3),
+            "closest_trees": trees.table(2, low, high, p.spacing / 6),
+            "nearby_trees": trees.table(_SMOOTH_TREES, low, high, p.spacing / 3),
         }
 
     def _control_limit(self) -> Array:
@@ -226,7 +256,7 @@ class Forest(Task[ForestParameters]):
             *[1] * 6,
             *[1000] * 3,
             *[3] * 4,
-            *[100] * 2 * OBSERVED_TREES,
+            *[_SIGHT] * 2 * OBSERVED_TREES,
         ]
 
     def _state(self, observation: list[float]) -> list[float]:
@@ -237,7 +267,8 @@ class Forest(Task[ForestParameters]):
     def _model(self) -> Model:
         p = self.parameters
         self.trees = Trees(self._grow(np.random.default_rng(0)), p.spacing)
-        extra = {"goal_x": p.goal_x, "goal_y": p.goal_y, **self._tables()}
+        self._shown = self._known_trees()
+        extra = {"goal_x": p.goal_x, "goal_y": p.goal_y, **self._tables(self._shown)}
         return self._build_model(
             step, cost, extra, smooth_step=smooth_step, smooth_cost=smooth_cost
         )

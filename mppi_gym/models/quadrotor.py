@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mppi_gym.models.task import DT, TaskParameters, lag, parameter
+from mppi_gym.models.task import DT, TaskParameters, lag, model_error, parameter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class QuadrotorParameters(TaskParameters):
     # What a full command adds to a rotor's speed, as a share of the speed that hovers.
     tilt_authority: float = parameter(0.11, above=0, at_most=1)
     yaw_authority: float = parameter(0.1, above=0, at_most=1)
+    wind_y: float = model_error(0.0, at_least=-1e4, at_most=1e4)
 
 
 def hover_speed(p: Any) -> Any:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mppi_gym._checks import Array
 from mppi_gym.models.model import Model
-from mppi_gym.models.task import DT, Task, TaskParameters, parameter, total
+from mppi_gym.models.task import DT, Task, TaskParameters, model_error, parameter, total
 
 # The drive may use this share of the rear grip. The rest keeps the side force differentiable.
 TRACTION_LIMIT = 0.99
@@ -31,6 +31,8 @@ class RaceCarParameters(TaskParameters):
     target_speed: float = parameter(7.0, at_least=0, at_most=100)
     track_weight: float = parameter(100.0, at_least=0)
     track_width: float = parameter(3.0, in_model=False, above=0, at_most=100)
+    friction_factor: float = model_error(1.0, at_least=0.01, at_most=10)
+    wind_y: float = model_error(0.0, at_least=-1e4, at_most=1e4)
 
 
 def creep_speed(p: Any) -> Any:
@@ -119,6 +121,7 @@ class RaceCar(Task[RaceCarParameters]):
     parameter_class = RaceCarParameters
     state_names = ("x", "y", "heading", "vx", "vy", "yaw_rate")
     natural_std = 0.02
+    sensor_std = (0.05, 0.05, 0.01, 0.1, 0.1, 0.05)
 
     def observe(self, state: Any) -> list[Any]:
         east, north, heading, vx, vy, yaw_rate = state

@@ -16,11 +16,18 @@ from mppi_gym.errors import StateError
 from mppi_gym.models.model import Model
 
 DT = 0.02  # seconds per control step: the paper's 50 Hz
+_CHECKS: dict[type, Any] = {bool: _checks.flag, int: _checks.count, float: _checks.number}
 
 
 def parameter(default: float, *, in_model: bool = True, **limits: float) -> Any:
     """A checked field. An int default makes it a count. `in_model` hands it to the planner."""
     return dataclasses.field(default=default, metadata={"in_model": in_model, "limits": limits})
+
+
+def model_error(default: float, **limits: float) -> Any:
+    """A checked field that makes the env depart from the model. At its default they agree."""
+    metadata = {"in_model": False, "limits": limits, "model_error": True}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,16 +38,25 @@ class TaskParameters:
     noise: float = parameter(1.0, in_model=False, at_least=0, at_most=1000)
     duration: float = parameter(20.0, in_model=False, at_least=DT, at_most=1e5)
     substeps: int = parameter(4, in_model=False, at_most=1000)
+    mass_factor: float = model_error(1.0, at_least=0.1, at_most=10)
+    wind_x: float = model_error(0.0, at_least=-1e4, at_most=1e4)  # newtons
+    delay: int = model_error(0, at_least=0, at_most=50)  # steps
+    observation_noise: float = model_error(0.0, at_least=0, at_most=1000)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            check: Any = _checks.count if isinstance(field.default, int) else _checks.number
+            check = _CHECKS[type(field.default)]
             value = check(field.name, getattr(self, field.name), **field.metadata["limits"])
             object.__setattr__(self, field.name, value)
 
     def for_model(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)
         return {f.name: getattr(self, f.name) for f in fields if f.metadata["in_model"]}
+
+    def model_errors(self) -> list[str]:
+        """The names of the keywords by which the env departs from its model."""
+        fields = [f for f in dataclasses.fields(self) if "model_error" in f.metadata]
+        return [f.name for f in fields if getattr(self, f.name) != f.default]
 
 
 P = TypeVar("P", bound=TaskParameters)
@@ -50,13 +66,15 @@ class Task(Generic[P]):
     """A task without its simulator.
 
     `parameters` is the truth that the env simulates and scores with. `model` is the planner's
-    view: it starts from the same values, and editing it leaves the env as it is.
+    view: it starts from the same values but for the model errors, and editing it leaves the env
+    as it is.
     """
 
     name: ClassVar[str]
     parameter_class: type[P]
     state_names: ClassVar[tuple[str, ...]]
     natural_std: ClassVar[float]  # of each control, per step
+    sensor_std: ClassVar[tuple[float, ...]]  # of each state variable, at observation_noise=1
 
     def __init__(self, **keywords: Any) -> None:
         self.parameters = _checks.from_keywords(
