@@ -1,16 +1,24 @@
 """Chooses a back end by name."""
 
+import contextlib
+
+import numpy as np
+
 from mppi_gym.errors import BackendError, SettingError
 from mppi_gym.kernels.arrays import ArrayBackend
+from mppi_gym.kernels.cuda_probe import load_cupy
 from mppi_gym.kernels.language import Backend
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 
 def choose(name: str, *, threads: int | None = None, compiled: bool = True) -> Backend:
-    """`compiled` is false for a model that only runs on whole arrays."""
+    """`compiled` is false for a model that only runs on whole arrays.
+
+    "auto" gives such a model NumPy's arrays, since its functions may not take CuPy's.
+    """
     if name == "cuda":
-        raise BackendError("The CUDA back end is not available.")
+        return _cuda(compiled)
     if name == "numpy" or (name == "auto" and not compiled):
         return ArrayBackend()
     if not compiled:
@@ -18,6 +26,18 @@ def choose(name: str, *, threads: int | None = None, compiled: bool = True) -> B
             "A batched model cannot be compiled for backend='cpu'. Use 'numpy', or 'cuda' if its "
             "functions take CuPy arrays."
         )
+    if name == "auto":
+        with contextlib.suppress(BackendError):
+            return _cuda(compiled)
     from mppi_gym.kernels.cpu import CpuBackend  # llvmlite is slow to import
 
     return CpuBackend(threads)
+
+
+def _cuda(compiled: bool) -> Backend:
+    cupy = load_cupy()
+    if not compiled:
+        return ArrayBackend("cuda", cupy, np.float32)
+    from mppi_gym.kernels.cuda import CudaBackend
+
+    return CudaBackend(cupy)

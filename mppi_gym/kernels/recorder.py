@@ -85,6 +85,7 @@ Statement = Define | Load | Store | Read | Write | Reduce | Leave | Loop
 class Recording:
     statements: list[Statement]
     variables: list[Node]
+    widest_span: int  # the most items that any `spans` loop covers
 
 
 def record(
@@ -111,7 +112,7 @@ def record(
     if kernel.items is not None:
         group.items = group.span(group.index, kernel.items)
     kernel.body(group)
-    return Recording(group.scopes[0], group.variables)
+    return Recording(group.scopes[0], group.variables, group.widest_span)
 
 
 def vector_operations(statements: list[Statement]) -> int:
@@ -133,6 +134,7 @@ class _Recorder(Group):
         self.index, self.round = Symbol(GROUP), Symbol(ROUND)
         self.scopes: list[list[Statement]] = [[]]
         self.variables: list[Node] = []
+        self.widest_span = 0
         self._lanes = lanes
         self._lower = for_float32 if float32 else graph.rebuilt
         self._lowered: dict[Node, Node] = {}
@@ -150,6 +152,7 @@ class _Recorder(Group):
         self.add(Loop(index, first, last, body))
 
     def spans(self, items: int) -> Iterator[Span]:
+        self.widest_span = max(self.widest_span, items)
         for number in self.range(-(-items // self._lanes)):
             yield self.span(number, items)
 
