@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import importlib.util
 import math
 import numbers
 from collections.abc import Collection, Mapping
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mppi_gym.errors import MppiGymError, SettingError
+from mppi_gym.errors import BackendError, MppiGymError, SettingError
 
 Array = NDArray[np.float64]
 Settings = TypeVar("Settings")
@@ -101,3 +102,10 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise SettingError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
+
+
+def needs_rl_extra(purpose: str) -> None:
+    if importlib.util.find_spec("stable_baselines3") is None:
+        raise BackendError(
+            f'{purpose} needs Stable-Baselines3. Install it with: pip install "mppi-gym[rl]"'
+        )

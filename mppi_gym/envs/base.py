@@ -160,7 +160,7 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
                 info["task_time"] = round(episode.task_time, 6)
         if self._window is not None:
             self.render()
-        reward = -(episode.cost + remaining) / self.reward_scale
+        reward = self._reward(episode.cost, remaining)
         return self._observation(), reward, episode.terminated, truncated, info
 
     def save(self) -> Snapshot:
@@ -224,6 +224,10 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         if self._connection is None:
             self._connection = self._connect(DT / self.task.parameters.substeps)
         return self._connection
+
+    @classmethod
+    def _reward(cls, cost: Any, remaining_cost: Any) -> Any:
+        return -(cost + remaining_cost) / cls.reward_scale
 
     def _check_options(self, options: object) -> dict[str, Array]:
         if not isinstance(options, Mapping):

@@ -13,7 +13,7 @@ from mppi_gym.envs.bullet import FreeBody
 from mppi_gym.errors import SettingError
 from mppi_gym.models import forest, quadrotor
 from mppi_gym.models.forest import Forest
-from mppi_gym.models.task import DT, total
+from mppi_gym.models.task import DT
 
 _PIECE = 0.5  # metres: a longer step is searched for trees piece by piece
 _NEAR = 0.05  # metres of clearance under which PyBullet is asked
@@ -114,11 +114,7 @@ class ForestEnv(TaskEnv[Forest, FreeBody]):
         return self.task.observe(state) + self.task.observe_trees(state[0], state[1]).tolist()
 
     def _forfeit(self) -> float:
-        """The cost of the worst place to rest in, so that crashing is never a way out."""
-        p = self.task.parameters
-        height = 0.0 if p.altitude > p.tree_height / 2 else p.tree_height
-        corner = [-forest.CLEARING, p.width / 2, height, 0, 0, 0, 0, 0, math.pi]
-        return max(float(total(forest.cost_terms(corner, p, 0.0, True))), self._episode.cost)
+        return float(forest.forfeit(self._episode.cost, self.task.parameters))
 
     def _check_options(self, options: Any) -> dict[str, Array]:
         chosen = super()._check_options(options)

@@ -137,6 +137,16 @@ def cost(x: Any, p: Any) -> Any:
     return total(cost_terms(x, p, np.sqrt(square), crashed))
 
 
+def forfeit(crash_cost: Any, p: Any) -> Any:
+    """For each step that a crash leaves unplayed: the cost of the worst place to rest in.
+
+    So crashing is never a way out.
+    """
+    height = 0.0 if p.altitude > p.tree_height / 2 else p.tree_height
+    corner = [-CLEARING, p.width / 2, height, 0, 0, 0, 0, 0, math.pi]
+    return np.maximum(float(total(cost_terms(corner, p, 0.0, True))), crash_cost)
+
+
 def smooth_step(x: Any, u: Any, p: Any) -> list[Any]:
     return fly(x, u, p)
 
