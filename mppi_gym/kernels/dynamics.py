@@ -10,6 +10,7 @@ import numpy as np
 from mppi_gym.errors import ModelError, TraceError
 from mppi_gym.kernels import graph
 from mppi_gym.kernels.arrays import ArrayGroup
+from mppi_gym.kernels.cuda_parameters import ParameterMirror
 from mppi_gym.kernels.graph import Node
 from mppi_gym.kernels.language import Buffer, Group, Machine
 from mppi_gym.kernels.tracing import TIME, Trace, parameter_values, table_rows
@@ -189,13 +190,18 @@ class BatchedDynamics(Dynamics):
 
     compiled = False
 
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._mirror = ParameterMirror(model.parameters)
+
     def start(self, group: Group, whole_cost: bool = False) -> Trajectory:
         assert isinstance(group, ArrayGroup)
-        return _BatchedTrajectory(self.model, group)
+        return _BatchedTrajectory(self.model, group, self._mirror)
 
 
 class _BatchedTrajectory(Trajectory):
-    def __init__(self, model: Model, group: ArrayGroup) -> None:
+    def __init__(self, model: Model, group: ArrayGroup, mirror: ParameterMirror) -> None:
+        self._parameters = mirror.in_library(group.library, group.real)
         self._model, self._group, self._samples = model, group, len(group.items.index)
         self._axis = 1 if model.batched else 0
         self._start_time = float(group.memory.inputs[model.state_size])
@@ -223,7 +229,7 @@ class _BatchedTrajectory(Trajectory):
     def _call(self, role: str, control: Any, step: int, shape: tuple[int, ...]) -> Any:
         time = self._start_time + step * self._model.dt
         function = self._model._functions[role]
-        result = function(self._state.copy(), control, time, self._model.parameters)
+        result = function(self._state.copy(), control, time, self._parameters)
         if isinstance(result, list | tuple):
             result = self._stack(result)
         result = self._group.library.asarray(result, dtype=self._group.real)
