@@ -239,8 +239,8 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         shape = (len(self.task.state_names),)
         state = _checks.finite_array("state", options["state"], shape, StateError)
         with np.errstate(over="ignore", invalid="ignore"):
-            seen = np.abs(self.task.observe(state))
-        if not (seen.astype(np.float32) <= self.task.observation_limit[: len(seen)]).all():
+            seen = np.abs(self.task.observe(state)).astype(np.float32)
+        if not (seen <= self.task.observation_limit[: len(seen)]).all():
             raise StateError(f"state {state.tolist()} lies outside the observation space.")
         return {"state": state}
 

@@ -80,6 +80,9 @@ class ForestEnv(TaskEnv[Forest, FreeBody]):
         """Where on its way from start to end the vehicle is inside a tree, if anywhere."""
         p = self.task.parameters
         origin, way = complex(*start[:2]), complex(end[0] - start[0], end[1] - start[1])
+        reach = p.tree_radius + p.body_radius + _NEAR
+        if self.task.trees.distance(end[0], end[1]) > abs(way) + reach:
+            return None
         pieces = int(abs(way) / _PIECE) + 1
         for piece in range(pieces):
             middle = origin + way * ((piece + 0.5) / pieces)
@@ -87,7 +90,7 @@ class ForestEnv(TaskEnv[Forest, FreeBody]):
                 share = ((tree - origin) / way).real if abs(way) > 1e-9 else 0.0
                 share = min(max(share, piece / pieces), (piece + 1) / pieces)
                 closest = origin + share * way
-                if abs(tree - closest) > p.tree_radius + p.body_radius + _NEAR:
+                if abs(tree - closest) > reach:
                     continue
                 at = [closest.real, closest.imag, start[2] + share * (end[2] - start[2])]
                 trunk_at = (tree.real, tree.imag, p.tree_height / 2)
@@ -105,8 +108,7 @@ class ForestEnv(TaskEnv[Forest, FreeBody]):
 
     def _cost_terms(self) -> dict[str, float]:
         state = self._episode.state.tolist()
-        tree = self.task.trees.closest(state[0], state[1], 3)[0]
-        distance = abs(complex(tree) - complex(state[0], state[1]))
+        distance = self.task.trees.distance(state[0], state[1])
         terms = forest.cost_terms(state, self.task.parameters, distance, self._episode.crashed)
         return {name: float(value) for name, value in terms.items()}
 

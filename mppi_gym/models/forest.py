@@ -84,7 +84,7 @@ class ForestParameters(QuadrotorParameters):
 
 def out_of_bounds(x: Any, p: Any) -> Any:
     """Beside the forest, behind the start or above the trees."""
-    return (np.abs(x[1]) > p.width / 2) | (x[0] < -CLEARING) | (x[2] > p.tree_height)
+    return (abs(x[1]) > p.width / 2) | (x[0] < -CLEARING) | (x[2] > p.tree_height)
 
 
 def _surroundings(x: Any, p: Any) -> tuple[Any, Any, Any, Any]:

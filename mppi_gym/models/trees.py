@@ -1,6 +1,8 @@
 """Random forests, and finding the trees near a point in a time that does not grow with them."""
 
+import itertools
 import math
+from collections import defaultdict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,19 +25,20 @@ def scatter(
     """
     gap = MIN_DISTANCE * spacing
     trees: list[complex] = []
-    blockers: dict[tuple[int, int], list[complex]] = {}  # by square of side `gap`
+    blockers: dict[tuple[int, int], list[complex]] = defaultdict(list)  # by square of side `gap`
     # About 5 throws place a tree. The bound is for plots too small to hold `count`.
     for _ in range(100):
         for x, y in random.uniform(low, high, size=(2 * count, 2)).tolist():
             tree, i, j = complex(x, y), int(x // gap), int(y // gap)
-            if any(abs(tree - other) < gap for other in blockers.get((i, j), ())):
-                continue
-            trees.append(tree)
-            if len(trees) == count:
-                return _pairs(np.array(trees))
-            for column in (i - 1, i, i + 1):
-                for row in (j - 1, j, j + 1):
-                    blockers.setdefault((column, row), []).append(tree)
+            for other in blockers.get((i, j), ()):  # several times faster than any()
+                if abs(tree - other) < gap:
+                    break
+            else:
+                trees.append(tree)
+                if len(trees) == count:
+                    return _pairs(np.array(trees))
+                for square in itertools.product((i - 1, i, i + 1), (j - 1, j, j + 1)):
+                    blockers[square].append(tree)
     return _pairs(np.array(trees, dtype=complex))
 
 
@@ -49,6 +52,16 @@ class Trees:
 
     def closest(self, x: float, y: float, count: int) -> NDArray[np.complex128]:
         """Exactly the `count` closest trees, as x + iy, the closest first."""
+        trees = self._near(x, y, count)
+        return trees[np.abs(trees - complex(x, y)).argsort()[:count]]
+
+    def distance(self, x: float, y: float) -> float:
+        """To the axis of the closest tree."""
+        point = complex(x, y)
+        return min([abs(tree - point) for tree in self._near(x, y, 1).tolist()])
+
+    def _near(self, x: float, y: float, count: int) -> NDArray[np.complex128]:
+        """A few trees, among which are the `count` closest."""
         key = (round(x / self._spacing), round(y / self._spacing), count)
         if key not in self._candidates:
             trees = self._at_least(count).view(np.complex128)[:, 0]
@@ -56,8 +69,7 @@ class Trees:
             # No point of this square is more than half its diagonal from its centre.
             reach = np.partition(distances, count - 1)[count - 1] + math.sqrt(2) * self._spacing
             self._candidates[key] = trees[distances <= reach]
-        trees = self._candidates[key]
-        return trees[np.abs(trees - complex(x, y)).argsort()[:count]]
+        return self._candidates[key]
 
     def table(self, count: int, low: Array, high: Array, cell: float) -> Table:
         """x and y of the `count` trees closest to each point of a grid over a rectangle."""
@@ -68,15 +80,16 @@ class Trees:
             squares = along.astype(np.float32)[:, None] + across.astype(np.float32)
             squares = squares.reshape(-1, len(trees))
             found = np.empty((len(squares), count), dtype=np.intp)
+            row_starts = np.arange(0, squares.size, len(trees))
             for rank in range(count):
-                found[:, rank] = squares.argmin(axis=1)
-                squares[np.arange(len(squares)), found[:, rank]] = np.inf
+                found[:, rank] = closest = squares.argmin(axis=1)
+                squares.put(row_starts + closest, np.inf)
         else:
             from scipy.spatial import KDTree
 
             grid = np.stack(np.meshgrid(xs, ys, indexing="ij"), axis=-1)
             found = np.asarray(KDTree(trees).query(grid, count)[1])
-        return Table(trees[found].reshape(len(xs), len(ys), 2 * count), low, cell)
+        return Table(trees.take(found, axis=0).reshape(len(xs), len(ys), 2 * count), low, cell)
 
     def _at_least(self, count: int) -> Array:
         missing = max(count - len(self.positions), 0)
