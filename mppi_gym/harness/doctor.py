@@ -25,6 +25,7 @@ _PACKAGES = [
     *("stable-baselines3", "distributed"),
 ]
 _CUPY_PACKAGES = ["cupy-cuda12x", "cupy-cuda13x", "cupy"]
+_TASKS = [CartPole, RaceCar, Forest]
 _SAMPLES, _HORIZON = 1024, 50
 _TOLERANCE = 0.005  # of a control's range
 _TIMED_STEPS, _TIMED_SECONDS = 200, 0.2
@@ -59,8 +60,8 @@ def examine(show: Callable[[str], None]) -> None:
             show(f"  {name}: not available. {error}")
     show(f'  "auto" takes {backends.choose("auto").name}.\n')
 
-    checks = [check for task in (CartPole, RaceCar, Forest) for check in _check(task(), available)]
-    header = ["back end", "task", "parity", "difference", "ms a step"]
+    checks = [check for task in _TASKS for check in _check(task(), available)]
+    header = ["back end", "task", "parity", "difference", "step (ms)"]
     note = (
         f'"mppi" with {_SAMPLES:,} samples and a horizon of {_HORIZON}. Difference: the largest '
         f"from the reference's plan, as a share of the control range. Up to {_TOLERANCE} is ok."
