@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from mppi_gym import envs as envs  # registers the tasks with Gymnasium
 from mppi_gym._version import __version__
-from mppi_gym.agents.registry import make_agent
+from mppi_gym.agents.registry import load_agent, make_agent
 from mppi_gym.models.model import Model
 from mppi_gym.models.table import Table
 
-__all__ = ["Model", "Table", "__version__", "benchmark", "evaluate", "make_agent"]
+__all__ = ["Model", "Table", "__version__", "benchmark", "evaluate", "load_agent", "make_agent"]
 
 if TYPE_CHECKING:
     from mppi_gym.harness.api import benchmark, evaluate

@@ -2,6 +2,8 @@
 
 import dataclasses
 import importlib
+import os
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -9,12 +11,19 @@ import gymnasium as gym
 from mppi_gym import _checks
 from mppi_gym.agents.base import Agent, model_of
 from mppi_gym.agents.defaults import TUNED
+from mppi_gym.errors import SettingError
 from mppi_gym.models.model import Model
 
 # Modules of this package, imported when first asked for.
 AGENTS = {
     "mppi": "planners:Mppi",
     "mppi-paper": "planners:PaperMppi",
+    "cem": "planners:Cem",
+    "predictive-sampling": "planners:PredictiveSampling",
+    "ddp": "ddp:Ddp",
+    "ddp-shaped": "ddp:ShapedDdp",
+    "ppo": "trained:Ppo",
+    "sac": "trained:Sac",
     "random": "random_agent:RandomAgent",
 }
 
@@ -28,6 +37,23 @@ def make_agent(name: str, target: Model | gym.Env, /, **settings: Any) -> Any:
     agent_class, model = _agent_class(name), model_of(target)
     tuned = TUNED.get(model.name, {}).get(agent_class.name, {}) if model else {}
     return agent_class(target, tuned | settings)
+
+
+def load_agent(path: str | os.PathLike[str], env: gym.Env, /, **settings: Any) -> Any:
+    """An agent from a `policy.npz` of `mppi-gym train`, or from a Stable-Baselines3 `.zip`.
+
+    Stable-Baselines3 unpickles its files, which can run code: load only those that you trust.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise SettingError(f"load_agent takes the path of a file, then an env, not {path!r:.80}.")
+    path = Path(path)
+    if path.suffix.lower() != ".zip":
+        from mppi_gym.agents.trained import NetworkAgent
+
+        return NetworkAgent(env, settings, path)
+    from mppi_gym.agents.sb3_model import Sb3Model
+
+    return Sb3Model(env, settings, path)
 
 
 def setting_names(name: str) -> list[str]:

@@ -1,0 +1,1 @@
+"""Many episodes at once on a task's compiled model."""

@@ -1,0 +1,215 @@
+"""Gymnasium's vector interface over the compiled model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from mppi_gym import _checks
+from mppi_gym._checks import Array
+from mppi_gym.envs import TASKS
+from mppi_gym.envs.batched.forests import NOWHERE
+from mppi_gym.envs.batched.rules import RULES
+from mppi_gym.envs.batched.stepper import Stepper
+from mppi_gym.errors import ActionError, SettingError, StateError
+from mppi_gym.models.task import DT
+
+MAX_ENVS = 65_536
+Mask = NDArray[np.bool_]
+Info = dict[str, Any]
+
+
+class BatchedEnv(VectorEnv):
+    """`num_envs` episodes of a task, stepped by its compiled float32 model and not by PyBullet.
+
+    `task` is "cartpole", "racecar", "forest" or an env's id. Other keywords are the task's
+    parameters. Spaces, observations, rewards, noise, infos and episode ends are those of
+    `gym.make_vec`, but a seed draws other numbers.
+    """
+
+    def __init__(
+        self,
+        task: str,
+        num_envs: int = 1,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **parameters: Any,
+    ) -> None:
+        self.num_envs = _checks.count("num_envs", num_envs, at_most=MAX_ENVS)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            modes = [mode.value for mode in AutoresetMode]
+            autoreset_mode = AutoresetMode(_checks.choice("autoreset mode", autoreset_mode, modes))
+        self.metadata = {"autoreset_mode": autoreset_mode, "render_modes": []}
+        names = {env_id: name for name, env_id in TASKS.items()}
+        name = names.get(task, task.lower()) if isinstance(task, str) else task
+        self._rules = RULES[_checks.choice("task", name, RULES)](**parameters)
+        self.task = self._rules.task
+
+        limit, controls = self.task.observation_limit, self.task.control_limit.shape
+        self.single_observation_space = gym.spaces.Box(-limit, limit, dtype=np.float32)
+        self.single_action_space = gym.spaces.Box(-1, 1, controls, dtype=np.float32)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._stepper = Stepper(self._rules, self.num_envs)
+        self._everywhere = np.ones(self.num_envs, bool)
+        self._ended: Mask | None = None  # and not yet restarted
+
+    @property
+    def state(self) -> Array:
+        """A copy of the physical states, a row for each env."""
+        return self._stepper.given["state"].T.astype(np.float64)
+
+    @property
+    def trees(self) -> Array:
+        """A copy of each env's trees, `(num_envs, count, 2)`. Outside the forest there are none."""
+        rows = self._stepper.given["scenery"]
+        return rows.T.reshape(self.num_envs, len(rows) // 2, 2).astype(np.float64)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], Info]:
+        """Options: "reset_mask", and "state" and "trees", for all envs or with a row for each."""
+        mask, chosen = self._check_options({} if options is None else options)
+        if seed is not None:
+            super().reset(seed=_checks.count("seed", seed, at_least=0))
+            self._rules.reseed()
+        self._restart(mask)
+        for name, columns in chosen.items():
+            self._stepper.given[name][:, mask] = columns[:, mask]
+        self._ended = ~mask if self._ended is None else self._ended & ~mask
+        self._run(moving=False)
+        return self._observations(), _entry("cost", self._stepper.found["cost"], mask)
+
+    def step(self, actions: ArrayLike) -> tuple[NDArray[np.float32], Array, Mask, Mask, Info]:
+        mode, given, found = (
+            self.metadata["autoreset_mode"],
+            self._stepper.given,
+            self._stepper.found,
+        )
+        if self._ended is None:
+            raise gym.error.ResetNeeded("The envs have no episodes yet. Call reset() first.")
+        given["action"][:] = self._check_actions(actions).T
+        moving = ~self._ended
+        if not moving.all():
+            if mode is AutoresetMode.DISABLED:
+                raise gym.error.ResetNeeded(
+                    f"The episode of env {moving.argmin()} is over and autoreset is disabled. "
+                    'Call reset(options={"reset_mask": terminated | truncated}).'
+                )
+            self._restart(self._ended)
+        given["noise"][:] = self.np_random.standard_normal(given["noise"].shape, np.float32)
+        self._run(moving)
+        if not np.isfinite(found["cost"]).all():
+            raise StateError("The model diverged. These parameters are too stiff for its step.")
+
+        reward = found["reward"].astype(np.float64)
+        terminated, truncated = found["terminated"] > 0, found["truncated"] > 0
+        ended = terminated | truncated
+        observations, info = self._observations(), self._info(moving, ended)
+        if mode is not AutoresetMode.SAME_STEP:
+            self._ended = ended
+        elif ended.any():
+            observations, info = self._restart_at_once(ended, observations)
+        return observations, reward, terminated, truncated, info
+
+    def _restart_at_once(self, ended: Mask, last: NDArray[np.float32]) -> tuple[Any, Info]:
+        final_info, final_obs = self._info(ended, ended), np.full(self.num_envs, None)
+        final_info.update(_entry("cost", self._stepper.found["cost"], ended))
+        for index in np.flatnonzero(ended):
+            final_obs[index] = last[index]
+        self._restart(ended)
+        self._run(moving=False)
+        info = self._info(~ended, ~self._everywhere)
+        info.update(final_obs=final_obs, _final_obs=ended.copy())
+        info.update(final_info=final_info, _final_info=ended.copy())
+        return self._observations(), info
+
+    def _restart(self, mask: Mask) -> None:
+        given, envs = self._stepper.given, np.flatnonzero(mask)
+        if len(envs):
+            columns, size = self._rules.starts(len(envs), self.np_random), len(given["state"])
+            given["state"][:, envs], given["scenery"][:, envs] = columns[:size], columns[size:]
+            given["record"][:, envs] = 0
+
+    def _run(self, moving: Mask | bool) -> None:
+        self._stepper.given["moving"][0] = moving
+        self._stepper.run()
+
+    def _observations(self) -> NDArray[np.float32]:
+        return self._stepper.found["observation"].T.copy()
+
+    def _info(self, moved: Mask, ended: Mask) -> Info:
+        found = self._stepper.found
+        info = _entry("cost", found["cost"], self._everywhere)
+        for name, values in self._stepper.cost_terms.items():
+            info |= _entry(f"cost_{name}", values, moved)
+        if ended.any():
+            info |= _entry("is_success", found["is_success"], ended, bool)
+            info |= _entry("crashed", found["crashed"], ended, bool)
+            info |= _entry("remaining_cost", found["remaining_cost"], ended)
+            seconds = np.round(found["task_steps"].astype(np.float64) * DT, 6)
+            info |= _entry("task_time", seconds, ended & (seconds > 0))
+        return info
+
+    def _check_actions(self, actions: ArrayLike) -> Array:
+        checked = _checks.finite_array("actions", actions, self.action_space.shape, ActionError)
+        return np.clip(checked, -1, 1, out=checked)  # float32 could not hold every one
+
+    def _check_options(self, options: object) -> tuple[Mask, dict[str, Array]]:
+        if not isinstance(options, Mapping):
+            raise SettingError(f"options must be a dict, not {options!r:.80}.")
+        for name in options:
+            _checks.choice(
+                "reset option", name, [*self._rules.env_class._reset_options, "reset_mask"]
+            )
+        mask = np.asarray(options.get("reset_mask", self._everywhere))
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise SettingError(f"reset_mask must hold {self.num_envs} booleans, not {mask!r:.80}.")
+        if self._ended is None and not mask.all():
+            raise gym.error.ResetNeeded("The first reset must be of all envs.")
+        chosen = {}
+        if "state" in options:
+            chosen["state"] = self._check_states(options["state"])
+        if "trees" in options:
+            chosen["scenery"] = self._check_trees(options["trees"])
+        return mask, chosen
+
+    def _check_states(self, given: object) -> Array:
+        states = _checks.finite_array("state", given, error=StateError)
+        shape = (self.num_envs, len(self.task.state_names))
+        if states.shape not in (shape, shape[1:]):
+            raise StateError(f"state must have shape {shape} or {shape[1:]}, not {states.shape}.")
+        columns = np.broadcast_to(states, shape).T
+        with np.errstate(over="ignore", invalid="ignore"):
+            seen = np.abs(self.task.observe(columns.astype(np.float32))).T
+        inside = (seen <= self.task.observation_limit[: seen.shape[1]] * (1 + 1e-6)).all(axis=1)
+        if not inside.all():
+            raise StateError(
+                f"The state of env {inside.argmin()} lies outside the observation space."
+            )
+        return columns
+
+    def _check_trees(self, given: object) -> Array:
+        trees, room = _checks.finite_array("trees", given), self._rules.scenery_rows // 2
+        trees = trees if trees.size else np.empty((0, 2))
+        if trees.shape[:-2] not in ((), (self.num_envs,)) or trees.ndim < 2 or trees.shape[-1] != 2:
+            raise SettingError(
+                f"trees must have shape (count, 2) or ({self.num_envs}, count, 2), "
+                f"not {trees.shape}."
+            )
+        count = _checks.count("The number of trees", trees.shape[-2], at_least=0, at_most=room)
+        _checks.number("A tree's coordinate", np.abs(trees).max(initial=0), at_most=-NOWHERE)
+        planted = np.full((self.num_envs, room, 2), NOWHERE)
+        planted[:, :count] = trees
+        return planted.reshape(self.num_envs, -1).T
+
+
+def _entry(key: str, values: NDArray[Any], mask: Mask, dtype: type = np.float64) -> Info:
+    """Gymnasium's form: the values, zero where an env has none, and which envs have one."""
+    if not mask.any():
+        return {}
+    return {key: (values * mask).astype(dtype), f"_{key}": mask.copy()}

@@ -1,0 +1,119 @@
+"""Any Gymnasium vector env as a Stable-Baselines3 VecEnv."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from numpy.typing import NDArray
+
+from mppi_gym import _checks
+from mppi_gym.errors import SettingError
+
+_checks.needs_rl_extra("The VecEnv adapter")
+
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices  # noqa: E402
+
+
+class Sb3VecEnv(VecEnv):
+    """Takes a `BatchedEnv` or the result of `gym.make_vec`, in any autoreset mode."""
+
+    def __init__(self, envs: VectorEnv) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise SettingError(
+                f"Sb3VecEnv needs a BatchedEnv or the result of gym.make_vec, not {envs!r:.80}."
+            )
+        if not isinstance(envs.single_observation_space, gym.spaces.Box):
+            raise SettingError(f"Observations must be a Box, not {envs.single_observation_space}.")
+        self.envs = envs
+        self._restarts_itself = envs.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+
+    def reset(self) -> NDArray[Any]:
+        options = self._options[0]
+        if any(not _same(options, other) for other in self._options):
+            raise SettingError("A vector env takes one dict of reset options for all its envs.")
+        # Both libraries give env i the first seed plus i.
+        observations, info = self.envs.reset(seed=self._seeds[0], options=dict(options) or None)
+        self.reset_infos = self._rows(info)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Any, NDArray[np.float32], NDArray[np.bool_], list[dict[str, Any]]]:
+        observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
+        ended = terminated | truncated
+        if not ended.any():
+            return observations, rewards.astype(np.float32), ended, self._rows(info)
+        if self._restarts_itself:
+            last = info["final_obs"]
+            infos, fresh = self._rows(info["final_info"]), self._rows(info)
+            infos = [
+                old if over else new for old, new, over in zip(infos, fresh, ended, strict=True)
+            ]
+        else:
+            last, infos = observations.copy(), self._rows(info)
+            observations, info = self.envs.reset(options={"reset_mask": ended.copy()})
+            fresh = self._rows(info)
+        for i in np.flatnonzero(ended).tolist():
+            infos[i]["terminal_observation"] = last[i]
+            infos[i]["TimeLimit.truncated"] = bool(truncated[i] and not terminated[i])
+            self.reset_infos[i] = fresh[i]
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        inner: Any = self.envs.unwrapped
+        if attr_name != "render_mode" and hasattr(inner, "get_attr"):
+            values = inner.get_attr(attr_name)
+        else:
+            values = [getattr(inner, attr_name)] * self.num_envs
+        return [values[i] for i in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._copies("set_attr", indices).set_attr(attr_name, [value] * self.num_envs)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
+    ) -> list[Any]:
+        return list(self._copies("env_method", indices).call(method_name, *args, **keywords))
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> list[Any]:
+        return list(self.envs.render() or ())
+
+    def _copies(self, purpose: str, indices: VecEnvIndices) -> Any:
+        inner = self.envs.unwrapped
+        if not hasattr(inner, "call") or set(self._get_indices(indices)) != set(
+            range(self.num_envs)
+        ):
+            raise SettingError(
+                f"{purpose} works on the copies of gym.make_vec, and on all at once."
+            )
+        return inner
+
+    def _rows(self, info: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """From a dict of arrays, each with its mask, to a dict for each env."""
+        rows: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, values in info.items():
+            if key.startswith("_") or key in ("final_obs", "final_info"):
+                continue
+            having = np.flatnonzero(info.get(f"_{key}", np.ones(self.num_envs))).tolist()
+            entries = self._rows(values) if isinstance(values, Mapping) else values
+            if isinstance(entries, np.ndarray) and entries.ndim == 1:
+                entries = entries.tolist()
+            for i in having:
+                rows[i][key] = entries[i]
+        return rows
+
+
+def _same(a: Mapping[str, Any], b: Mapping[str, Any]) -> bool:
+    return a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a)

@@ -1,0 +1,1 @@
+"""Training PPO and SAC with Stable-Baselines3. Only `learner` imports it."""

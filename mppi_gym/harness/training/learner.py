@@ -1,0 +1,154 @@
+"""Stable-Baselines3's PPO or SAC, set up from a recipe, with checkpoints that need no pickle."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import stable_baselines3 as sb3
+import torch
+from stable_baselines3.common.logger import Logger
+
+from mppi_gym import _checks
+from mppi_gym.agents.archive import Arrays
+from mppi_gym.agents.features import Rows
+from mppi_gym.agents.network import Network
+from mppi_gym.envs.sb3 import Sb3VecEnv
+from mppi_gym.errors import SettingError
+from mppi_gym.harness.training.practice import Practice
+from mppi_gym.harness.training.recipe import Recipe
+
+_ALGORITHMS: dict[str, Any] = {"ppo": sb3.PPO, "sac": sb3.SAC}
+_ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+# The recipe's other keys set the first of these. A policy file could not hold the effect of SDE.
+_NOT_FOR_RECIPES = {
+    *("policy", "env", "learning_rate", "policy_kwargs", "seed", "device", "verbose"),
+    *("use_sde", "sde_sample_freq", "use_sde_at_warmup", "_init_setup_model", "tensorboard_log"),
+}
+_SHARES = ("gamma", "gae_lambda", "tau")
+_MOST_STORED_STEPS = 20_000_000
+_FIRST_TRAINING_SEED = 1_000_000  # above all seeds for evaluation and validation
+
+
+class Learner:
+    def __init__(self, recipe: Recipe, seed: int, steps_done: int = 0) -> None:
+        self.recipe, self._is_ppo = recipe, recipe.algorithm == "ppo"
+        keywords = _keywords(recipe)
+        network = {
+            "net_arch": {"pi": recipe.actor, "vf" if self._is_ppo else "qf": recipe.critic},
+            "activation_fn": _ACTIVATIONS[recipe.activation],
+            "optimizer_kwargs": {"fused": True} | ({"eps": 1e-5} if self._is_ppo else {}),
+        }
+        if "log_std_init" in keywords:
+            network["log_std_init"] = keywords.pop("log_std_init")
+        # A resumed run must not meet the same episodes and noise again.
+        entropy = int(np.random.SeedSequence([seed, steps_done]).generate_state(1)[0])
+        self._envs = Sb3VecEnv(Practice(recipe))
+        self.model: Any = None
+        try:
+            self.model = _ALGORITHMS[recipe.algorithm](
+                "MlpPolicy",
+                self._envs,
+                learning_rate=lambda _: recipe.learning_rate_at(self.steps),
+                policy_kwargs=network,
+                seed=_FIRST_TRAINING_SEED + entropy // 2,
+                device="cpu",
+                **keywords,
+            )
+        except (AssertionError, TypeError, ValueError) as error:
+            raise SettingError(f"Stable-Baselines3 refuses the recipe's [sb3]: {error}") from error
+        self.model.set_logger(Logger(None, []))
+        self.model.num_timesteps = steps_done
+        self._refill_until = steps_done and steps_done + getattr(self.model, "learning_starts", 0)
+
+    @property
+    def steps(self) -> int:
+        return self.model.num_timesteps if self.model else 0
+
+    def learn(self, steps: int) -> None:
+        """At least this many steps more: a rollout is never cut."""
+        refilling = self.steps < self._refill_until
+        if not self._is_ppo:
+            # A checkpoint has no replay buffer, so the policy fills one before it learns again.
+            self.model.gradient_steps = 0 if refilling else self.recipe.sb3.get("gradient_steps", 1)
+        self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
+
+    def export(self, observations: Rows) -> Network:
+        recipe, policy = self.recipe, self.model.policy
+        if self._is_ppo:
+            modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+        else:
+            modules = [*policy.actor.latent_pi, policy.actor.mu]
+        layers = [
+            (_array(module.weight.T), _array(module.bias))
+            for module in modules
+            if isinstance(module, torch.nn.Linear)
+        ]
+        actions, _ = self.model.predict(recipe.inputs(observations), deterministic=True)
+        examples = observations, actions
+        return Network(
+            recipe.task, recipe.algorithm, recipe.inputs, recipe.activation, layers, examples
+        )
+
+    def state(self) -> Arrays:
+        """The networks and the optimisers' moments."""
+        arrays = {name: _array(tensor) for name, tensor in self._tensors().items()}
+        for name, optimiser in self._optimisers().items():
+            for number, moments in optimiser.state_dict()["state"].items():
+                arrays |= {f"{name}/{number}/{key}": _array(v) for key, v in moments.items()}
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        with torch.no_grad():
+            for name, tensor in self._tensors().items():
+                tensor.copy_(torch.tensor(arrays[name]).reshape(tensor.shape))
+        for name, optimiser in self._optimisers().items():
+            moments: dict[int, dict[str, torch.Tensor]] = {}
+            for entry in arrays:
+                if entry.startswith(f"{name}/"):
+                    _, number, key = entry.split("/")
+                    moments.setdefault(int(number), {})[key] = torch.tensor(arrays[entry])
+            optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+
+    def close(self) -> None:
+        self._envs.close()
+
+    def _tensors(self) -> dict[str, torch.Tensor]:
+        temperature = getattr(self.model, "log_ent_coef", None)
+        learnt = {} if temperature is None else {"log_ent_coef": temperature}
+        return dict(self.model.policy.state_dict()) | learnt
+
+    def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
+        model = self.model
+        if self._is_ppo:
+            return {"policy": model.policy.optimizer}
+        learnt = {"temperature": model.ent_coef_optimizer} if model.ent_coef_optimizer else {}
+        return {"actor": model.actor.optimizer, "critic": model.critic.optimizer} | learnt
+
+
+def configure_torch(threads: int) -> None:
+    torch.set_num_threads(threads)
+    torch.set_flush_denormal(True)  # Adam's moments decay into them, and they are slow
+    torch.distributions.Distribution.set_default_validate_args(False)
+
+
+def _keywords(recipe: Recipe) -> dict[str, Any]:
+    parameters = inspect.signature(_ALGORITHMS[recipe.algorithm]).parameters
+    defaults = {name: p.default for name, p in parameters.items() if name not in _NOT_FOR_RECIPES}
+    defaults |= {"log_std_init": 0.0} if recipe.algorithm == "ppo" else {}
+    keywords = dict(recipe.sb3)
+    for name, value in recipe.sb3.items():
+        default = defaults[_checks.choice(f"{recipe.algorithm} key in [sb3]", name, defaults)]
+        if type(default) is int:
+            least = 0 if name == "learning_starts" else 1
+            keywords[name] = _checks.count(f"sb3.{name}", value, at_least=least)
+        elif type(default) is float:
+            limits = {"at_least": 0, "at_most": 1} if name in _SHARES else {}
+            keywords[name] = _checks.number(f"sb3.{name}", value, **limits)
+    given = defaults | keywords
+    stored = given["n_steps"] * recipe.envs if recipe.algorithm == "ppo" else given["buffer_size"]
+    _checks.count("The number of steps held in memory", stored, at_most=_MOST_STORED_STEPS)
+    return keywords
+
+
+def _array(tensor: torch.Tensor) -> Any:
+    return tensor.detach().numpy().copy()

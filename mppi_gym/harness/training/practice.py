@@ -1,0 +1,113 @@
+"""The envs that a learner practises on, and the validation of what it has learnt."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from mppi_gym import _checks
+from mppi_gym.agents.features import FEATURES, Rows
+from mppi_gym.envs import TASKS
+from mppi_gym.envs.batched.env import BatchedEnv
+from mppi_gym.errors import SettingError
+from mppi_gym.harness.training.recipe import Recipe, Shaping
+
+VALIDATION_SEED = 1000
+_MOST_PYBULLET_ENVS = 1024
+_FORWARD_SPEED = 3  # in the forest's observation
+
+
+def make_envs(recipe: Recipe, count: int, parameters: dict[str, Any]) -> VectorEnv:
+    if recipe.simulator == "model":
+        return BatchedEnv(recipe.task, count, **parameters)
+    _checks.count("The number of PyBullet envs", count, at_most=_MOST_PYBULLET_ENVS)
+    return gym.make_vec(TASKS[recipe.task], count, vectorization_mode="sync", **parameters)
+
+
+class Practice(VectorWrapper):
+    """The recipe's inputs and reward. Whoever steps it resets the episodes that end, by mask."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__(make_envs(recipe, recipe.envs, recipe.env))
+        self._shaping, self._inputs = recipe.reward, recipe.inputs
+        observations, _ = self.env.reset(seed=0)
+        self._check_terms(self.env.step(np.zeros(self.action_space.shape or (), np.float32))[-1])
+        shape = (_input_size(recipe, observations),)
+        self.single_observation_space = gym.spaces.Box(-np.inf, np.inf, shape, np.float32)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._max_steps = _max_steps(self.env)
+        self._first_steps_left = np.zeros(self.num_envs, int)
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Rows, dict[str, Any]]:
+        if options is None:
+            # First episodes are cut at different times, or every batch would hold one phase only.
+            self._first_steps_left = 1 + np.arange(self.num_envs) * self._max_steps // self.num_envs
+            self._latest = self._inputs(self.env.reset(seed=seed)[0])
+        else:
+            mask = options["reset_mask"]
+            self._first_steps_left[mask] = 0
+            self._latest = self._latest.copy()
+            self._latest[mask] = self._inputs(self.env.reset(options=options)[0][mask])
+        return self._latest, {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        if self._shaping is not None:
+            rewards, terminated = shaped(self._shaping, observations, terminated, info)
+        self._first_steps_left -= 1
+        self._latest = self._inputs(observations)
+        return self._latest, rewards, terminated, truncated | (self._first_steps_left == 0), {}
+
+    def _check_terms(self, info: dict[str, Any]) -> None:
+        for name in self._shaping.terms if self._shaping else ():
+            _checks.choice("cost term", name, _cost_terms(info))
+
+
+def shaped(
+    shaping: Shaping, observations: Rows, terminated: NDArray[np.bool_], info: dict[str, Any]
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The rewards, and which episodes end."""
+    cost = sum(shaping.terms.get(name, 1.0) * term for name, term in _cost_terms(info).items())
+    failed = (cost > shaping.give_up) | info.get("crashed", False)
+    rewards = shaping.alive - shaping.cost * shaping.knee * np.log1p(cost / shaping.knee)
+    rewards += shaping.speed * np.minimum(observations[:, _FORWARD_SPEED], shaping.top_speed)
+    rewards += np.where(failed, -shaping.crash, shaping.finish * terminated)
+    return rewards, terminated | failed
+
+
+def validate(policy: Callable[[Rows], Rows], envs: VectorEnv) -> tuple[float, float, Rows]:
+    """The paper's mean cost and the success rate of one episode in each env, and what it saw."""
+    observations, _ = envs.reset(seed=VALIDATION_SEED)
+    playing, seen = np.ones(envs.num_envs, bool), []
+    cost, successes = 0.0, 0
+    while playing.any():
+        seen.append(observations[playing.argmax()].copy())
+        observations, _, terminated, truncated, info = envs.step(policy(observations))
+        cost += (info["cost"] + info.get("remaining_cost", 0.0))[playing].sum()
+        successes += (playing & info.get("is_success", False)).sum()
+        playing &= ~(terminated | truncated)
+    count = envs.num_envs
+    return float(cost / _max_steps(envs) / count), float(successes / count), np.array(seen)
+
+
+def _max_steps(envs: Any) -> int:
+    return envs.task.max_steps if isinstance(envs, BatchedEnv) else envs.get_attr("max_steps")[0]
+
+
+def _cost_terms(info: dict[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix("cost_"): info[key] for key in info if key.startswith("cost_")}
+
+
+def _input_size(recipe: Recipe, observations: Rows) -> int:
+    try:
+        size = FEATURES[recipe.features](observations).shape[1]
+    except (IndexError, ValueError):
+        raise SettingError(f"The features {recipe.features!r} do not fit {recipe.task}.") from None
+    for name in ("centre", "scale"):
+        if np.shape(getattr(recipe, name)) not in ((), (size,)):
+            raise SettingError(f"{name} must be one number, or {size} for {recipe.features!r}.")
+    return size
