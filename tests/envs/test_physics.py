@@ -165,8 +165,8 @@ def test_a_step_of_the_quadrotor_is_rotorpys(make):
         expected = theirs.step(rotorpy_state(x), command, DT)
         env.reset(options={"state": x, "trees": []})
         env.step(u)
-        # As shares of the step's change. The model takes the whole step at once.
-        for state, share in [(env.state, 1e-3), (env.model.step(x, u), 0.05)]:
+        # As shares of the step's change. PyBullet is of first order in its substep.
+        for state, share in [(env.state, 1 / 200), (env.model.step(x, u), 0.05)]:
             found, before = rotorpy_state(state), rotorpy_state(x)
             found["q"] *= np.sign(found["q"] @ expected["q"])
             for key in found:
