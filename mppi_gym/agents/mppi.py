@@ -21,7 +21,7 @@ _LONGEST_STRIDE = 4.0  # in the logarithm of the temperature
 @dataclass(frozen=True, kw_only=True)
 class MppiSettings(KnotSettings):
     temperature: float | None = None  # None adapts it
-    effective_samples: float | None = None  # None takes a third of √samples
+    effective_samples: float | None = None  # None takes a sixth of √samples
 
     def _clean(self, model: Model) -> dict[str, Any]:
         clean = super()._clean(model)
@@ -30,7 +30,7 @@ class MppiSettings(KnotSettings):
                 "temperature", self.temperature, above=0, at_least=COLDEST, at_most=HOTTEST
             )
         wanted = self.effective_samples
-        wanted = max(clean["samples"] ** 0.5 / 3, 1.0) if wanted is None else wanted
+        wanted = max(clean["samples"] ** 0.5 / 6, 1.0) if wanted is None else wanted
         clean["effective_samples"] = _checks.number("effective_samples", wanted, at_least=1)
         return clean
 
