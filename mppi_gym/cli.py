@@ -83,9 +83,11 @@ def demo(
     outline = Outline(grids("agent", "mppi"), grids("task", list(TASKS)), seeds)
     folder = _play_here(outline, out or sweep.NewFolder("demo"), True, quiet)
     firsts = [episode for episode in folder.episodes() if episode.seed == seed]
-    paths = None if clips is None else [clips / f"{episode.task}.gif" for episode in firsts]
-    settings = settings if clips is None else video.README_CLIP
-    _list(video.render_episodes(folder, firsts, settings, paths=paths, progress=not quiet))
+    films = video.one_each(folder, firsts, settings.format)
+    if clips is not None:
+        films = [video.Film(clips / f"{f.episodes[0].task}.gif", f.episodes) for f in films]
+        settings = video.README_CLIP
+    _list(video.render(folder, films, settings, progress=not quiet))
 
 
 @app.command()
@@ -111,7 +113,8 @@ def run(
     default = sweep.NewFolder(f"{outline.tasks[0].name} {outline.agents[0].name}")
     folder = _play_here(outline, out or default, film, quiet)
     if film:
-        _list(video.render_episodes(folder, folder.episodes(), settings, progress=not quiet))
+        films = video.one_each(folder, folder.episodes(), settings.format)
+        _list(video.render(folder, films, settings, progress=not quiet))
 
 
 @app.command()
@@ -126,6 +129,7 @@ def benchmark(
     out: Out = None,
     workers: Cores = None,
     scheduler: Scheduler = None,
+    then_report: Annotated[bool, Option("--report", help="Write the report as well.")] = False,
     quiet: Quiet = False,
 ) -> None:
     """Play agents × tasks × settings × seeds, on all cores or on a cluster."""
@@ -140,6 +144,8 @@ def benchmark(
     default = sweep.NewFolder(file.stem if file else "benchmark")
     with sweep.open_workers(workers, scheduler, len(experiment)) as pool:
         results = sweep.run(experiment, pool, out or default, progress=not quiet)
+    if then_report and results.folder and not all(e.error for e in results.episodes):
+        return report(results.folder, quiet=quiet)
     _show(results)
     print(f"For intervals, plots and videos: mppi-gym report {results.folder}")
 
@@ -151,7 +157,7 @@ def report(
     videos: Annotated[int, Option(help="Draw up to this many videos for the page.")] = 6,
     quiet: Quiet = False,
 ) -> None:
-    """Summarise a run in the terminal, as CSV and as one HTML page."""
+    """Summarise a run in the terminal, as CSV, as Markdown and as one HTML page."""
     from mppi_gym.harness.report import write_report
 
     text, files = write_report(folder, baseline=baseline, videos=videos, progress=not quiet)
@@ -162,30 +168,33 @@ def report(
 @app.command()
 def render(
     folder: Run,
-    agent: Annotated[str | None, Option(help="Only this agent.")] = None,
-    task: Annotated[str | None, Option(help="Only this task.")] = None,
+    agent: Annotated[list[str] | None, Option(help="Default: all. Repeat for more.")] = None,
+    task: Annotated[list[str] | None, Option(help="Default: all. Repeat for more.")] = None,
     seed: Annotated[list[int] | None, Option(help="Default: the first. Repeat for more.")] = None,
     every_seed: Annotated[bool, Option("--all", help="Every seed.")] = False,
+    together: Annotated[bool, Option("--side-by-side", help="All agents in one video.")] = False,
     out: Annotated[Path | None, Option(help="A folder, or one .mp4 or .gif file.")] = None,
     format_: Annotated[str | None, Option("--format", help="mp4 (default) or gif.")] = None,
-    size: Size = "960x540",
+    size: Annotated[
+        str | None, Option(metavar="WxH", help="960x540, or 640x360 for each agent side by side.")
+    ] = None,
     fps: Fps = 25,
     seconds: Annotated[float | None, Option(help="Stop after this long.")] = None,
+    colours: Annotated[int, Option(help="Of a GIF. Fewer make a smaller file.")] = 256,
     workers: Cores = None,
     quiet: Quiet = False,
 ) -> None:
     """Draw videos from a stored run, without playing it again."""
-    extension = out.suffix.lower()[1:] if out and video.is_video_file(out) else "mp4"
-    settings = dataclasses.replace(
-        _video_settings(format_ or extension, size, fps), seconds=seconds
-    )
+    format_ = format_ or (out.suffix[1:] if out and video.is_video_file(out) else "mp4")
+    size = size or ("640x360" if together else "960x540")
+    settings = _video_settings(format_, size, fps, seconds, colours)
     stored = RunFolder(folder)
-    chosen = video.select(stored, agent, task, stored.seeds if every_seed else seed)
-    paths = video.destinations(stored, chosen, out, settings.format)
-    drawn = video.render_episodes(
-        stored, chosen, settings, paths=paths, workers=workers, progress=not quiet
+    chosen = video.select(
+        stored, agent or [], task or [], stored.seeds if every_seed else seed or []
     )
-    _list(drawn)
+    films = (video.side_by_side if together else video.one_each)(stored, chosen, settings.format)
+    films = video.moved(films, out) if out else films
+    _list(video.render(stored, films, settings, workers=workers, progress=not quiet))
 
 
 @app.command()
@@ -211,6 +220,39 @@ def reproduce(
     _list([out / "claims.md", out / "claims.csv", *sorted((out / "figures").glob("*.png"))])
 
 
+@app.command()
+def train(
+    task: Annotated[str, Argument(help="cartpole, racecar or forest.")],
+    algo: Annotated[str, Option(help="ppo or sac.")] = "ppo",
+    seed: Annotated[int, Option(help="The training seed.")] = 0,
+    recipe: Annotated[Path | None, Option(help="A TOML file. Default: the shipped one.")] = None,
+    changes: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="In the recipe: steps=1e6, simulator=pybullet."),
+    ] = None,
+    out: Out = None,
+    threads: Annotated[int, Option(help="For PyTorch.")] = 1,
+    quiet: Quiet = False,
+) -> None:
+    """Train PPO or SAC with Stable-Baselines3. The same command resumes."""
+    from mppi_gym.harness.training import run as training
+    from mppi_gym.harness.training.recipe import read_recipe
+
+    chosen = read_recipe(task, algo, recipe, changes or [])
+    out = out or Path("runs", f"{chosen.task}-{chosen.algorithm}-{seed}")
+    curve = training.train(chosen, seed, out, threads=threads, progress=not quiet)
+    print(f"Best at {min(curve, key=lambda point: point.cost)}")
+    _list([out / name for name in (training.POLICY, training.CURVE, training.PLOT)])
+
+
+@app.command()
+def doctor() -> None:
+    """Show versions and back ends, and check and time each back end that is available."""
+    from mppi_gym.harness.doctor import examine
+
+    examine(print)
+
+
 def _play_here(outline: Outline, out: Path | sweep.NewFolder, film: bool, quiet: bool) -> RunFolder:
     experiment, seeds = outline.experiment(), len(outline.seeds)
     results = sweep.run(
@@ -234,11 +276,13 @@ def _list(paths: list[Path]) -> None:
         print(f"Wrote {path}")
 
 
-def _video_settings(kind: str, size: str, fps: int) -> VideoSettings:
+def _video_settings(
+    kind: str, size: str, fps: int, seconds: float | None = None, colours: int = 256
+) -> VideoSettings:
     match = re.fullmatch(r"(\d{1,9})[x×](\d{1,9})", size.strip().lower())
     if not match:
         raise SettingError(f"--size is a width and a height, such as 960x540, not {size!r}.")
-    return VideoSettings(kind.lower(), int(match[1]), int(match[2]), fps)
+    return VideoSettings(kind.lower(), int(match[1]), int(match[2]), fps, seconds, colours)
 
 
 def main() -> None:
@@ -250,6 +294,8 @@ def main() -> None:
     except (MppiGymError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, SettingError) else 1)
+    except MemoryError:
+        sys.exit("Error: Out of memory. What was finished is kept: try again with fewer workers.")
     except SystemExit as stop:
         if stop.code == 130:
             print("Stopped. What was finished is kept: the same command resumes.", file=sys.stderr)

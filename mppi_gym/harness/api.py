@@ -11,6 +11,7 @@ from mppi_gym.harness import sweep
 from mppi_gym.harness.experiment import Outline, grids, is_toml, seed_list
 from mppi_gym.harness.folder import RunFolder
 from mppi_gym.harness.results import Results
+from mppi_gym.harness.video import one_each, render
 from mppi_gym.harness.workers import Workers
 
 
@@ -53,9 +54,8 @@ def evaluate(
         progress=progress,
     )
     if video and results.folder:
-        from mppi_gym.harness.video import render_episodes
-
-        render_episodes(RunFolder(results.folder), results.episodes, progress=progress)
+        folder = RunFolder(results.folder)
+        render(folder, one_each(folder, results.episodes), progress=progress)
     return _warn_of_errors(results)
 
 

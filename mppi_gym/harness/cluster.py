@@ -1,6 +1,7 @@
 """Jobs on a Dask cluster. Code goes out and results come back over the network, never by disk."""
 
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -49,6 +50,8 @@ class Cluster(Workers):
         from distributed import KilledWorker, as_completed
 
         client = self._client
+        if not client.nthreads():
+            print("Waiting for a worker to join the scheduler.", file=sys.stderr)
         client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
         running: dict[Any, Any] = {}
         finished = as_completed(loop=client.loop)

@@ -1,4 +1,4 @@
-"""Frames to MP4 or GIF, streamed through imageio's ffmpeg."""
+"""Frames to MP4 or GIF, streamed through imageio and its ffmpeg."""
 
 import subprocess
 import tempfile
@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mppi_gym import _checks
-from mppi_gym.errors import BackendError, SettingError, StorageError
+from mppi_gym.errors import BackendError, SettingError
 from mppi_gym.harness.folder import writing
 
-MAX_SIDE = 4096
+MAX_SIDE = 3840
 _GIF_RATES = (1, 2, 4, 5, 10, 20, 25, 50)  # a GIF counts time in hundredths of a second
 
 
@@ -32,6 +32,7 @@ class VideoSettings:
         _checks.count("A video's width", self.width, at_least=64, at_most=MAX_SIDE)
         _checks.count("A video's height", self.height, at_least=64, at_most=MAX_SIDE)
         _checks.count("fps", self.fps, at_most=120)
+        _checks.count("colours", self.colours, at_least=4, at_most=256)
         if self.seconds is not None:
             _checks.number("seconds", self.seconds, above=0)
         if self.format == "mp4" and (self.width % 2 or self.height % 2):
@@ -44,71 +45,81 @@ class VideoSettings:
 
 def write_video(path: Path, frames: Iterable[NDArray[np.uint8]], settings: VideoSettings) -> None:
     """Only a whole video appears at `path`, and only one frame at a time is held."""
-    import imageio_ffmpeg
-
-    try:
-        ffmpeg = imageio_ffmpeg.get_ffmpeg_exe()
-    except RuntimeError as error:
-        raise BackendError(f"Videos need ffmpeg: {error}") from None
+    _ffmpeg_program()
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as scratch:
+            # Absolute, since ffmpeg and imageio read a leading "-" or "name:" as an instruction.
             draft = Path(scratch, f"video.{settings.format}").absolute()
-            if settings.format == "mp4":
-                options = ["-crf", "21", "-preset", "veryfast", "-movflags", "+faststart"]
-                count = _stream(draft, frames, settings, codec="libx264", output_params=options)
-            else:
-                count = _write_gif(ffmpeg, draft, frames, settings)
-            # imageio does not report ffmpeg's failures at the end of a file, such as a full disk.
-            try:
-                written = imageio_ffmpeg.count_frames_and_secs(draft)[0]
-            except RuntimeError:
-                written = 0
-            if written != count:
-                raise StorageError(f"ffmpeg could not finish {path}. Is the disk full?")
+            count = (_write_mp4 if settings.format == "mp4" else _write_gif)(
+                draft, frames, settings
+            )
+            # imageio ignores ffmpeg's exit code, so a disk that fills at the end goes unnoticed.
+            if _count_frames(draft) != count:
+                raise OSError("ffmpeg could not finish it, perhaps at a full disk")
             draft.replace(path)
 
 
-def _stream(
-    path: Path, frames: Iterable[NDArray[np.uint8]], settings: VideoSettings, **codec: Any
-) -> int:
-    import imageio_ffmpeg
+def _write_mp4(path: Path, frames: Iterable[NDArray[np.uint8]], settings: VideoSettings) -> int:
+    options = ["-crf", "21", "-preset", "veryfast", "-movflags", "+faststart"]
+    options += ["-colorspace", "smpte170m"]  # what ffmpeg converts with: players would guess
+    return _stream(path, frames, fps=settings.fps, codec="libx264", output_params=options)
 
-    encoder = imageio_ffmpeg.write_frames(
-        path,
-        (settings.width, settings.height),
-        fps=settings.fps,
-        quality=None,
-        macro_block_size=1,  # the default would stretch the frames to a multiple of 16
-        ffmpeg_log_level="error",
-        **codec,
-    )
+
+def _write_gif(path: Path, frames: Iterable[NDArray[np.uint8]], settings: VideoSettings) -> int:
+    """The palette depends on every frame, so they wait on disk, losslessly.
+
+    imageio's own GIF writer would hold them all in memory.
+    """
+    lossless, palette = path.with_name("frames.avi"), path.with_name("palette.png")
+    count = _stream(lossless, frames, fps=settings.fps, codec="ffv1", pixelformat="bgr0")
+    choose = f"palettegen=max_colors={settings.colours}"
+    _ffmpeg(lossless, "-vf", choose, "-update", "1", palette)
+    _ffmpeg(lossless, "-i", palette, "-lavfi", "paletteuse=dither=none:diff_mode=rectangle", path)
+    return count
+
+
+def _stream(path: Path, frames: Iterable[NDArray[np.uint8]], **options: Any) -> int:
+    import imageio.v2 as imageio
+
+    options |= {
+        "format": "FFMPEG",
+        "quality": None,
+        "macro_block_size": 1,  # the default would stretch the frames to a multiple of 16
+        "ffmpeg_log_level": "error",
+    }
     count = 0
-    try:
-        encoder.send(None)
+    with imageio.get_writer(path, **options) as writer:
         for frame in frames:
             try:
-                encoder.send(np.ascontiguousarray(frame))
+                writer.append_data(frame)
             except OSError:
                 raise OSError("ffmpeg stopped, perhaps at a full disk") from None
             count += 1
-    finally:
-        encoder.close()
     return count
 
 
-def _write_gif(
-    ffmpeg: str, path: Path, frames: Iterable[NDArray[np.uint8]], settings: VideoSettings
-) -> int:
-    """The palette depends on every frame, so they wait on disk, losslessly, not in memory."""
-    lossless, palette = path.with_name("frames.nut"), path.with_name("palette.png")
-    count = _stream(lossless, frames, settings, codec="ffv1", pix_fmt_out="bgr0")
-    for arguments in (
-        ["-vf", f"palettegen=max_colors={settings.colours}", "-update", "1", palette],
-        ["-i", palette, "-lavfi", "paletteuse=dither=none:diff_mode=rectangle", path],
-    ):
-        command = [ffmpeg, "-nostdin", "-v", "error", "-i", lossless, *arguments]
-        finished = subprocess.run(list(map(str, command)), capture_output=True, check=False)
-        if finished.returncode:
-            raise OSError(f"ffmpeg says {finished.stderr.decode(errors='replace').strip()!r:.200}")
-    return count
+def _count_frames(path: Path) -> int:
+    """Without decoding. imageio's counter decodes, and lets ffmpeg read the user's terminal."""
+    try:
+        packets = _ffmpeg(path, "-c", "copy", "-f", "framecrc", "-")
+    except OSError:
+        return 0
+    return sum(not line.startswith(b"#") for line in packets.splitlines())
+
+
+def _ffmpeg(source: Path, *arguments: str | Path) -> bytes:
+    command = [_ffmpeg_program(), "-nostdin", "-v", "error", "-i", source, *arguments]
+    finished = subprocess.run(list(map(str, command)), capture_output=True, check=False)
+    if finished.returncode:
+        raise OSError(f"ffmpeg says {finished.stderr.decode(errors='replace').strip()!r:.200}")
+    return finished.stdout
+
+
+def _ffmpeg_program() -> str:
+    import imageio_ffmpeg
+
+    try:
+        return imageio_ffmpeg.get_ffmpeg_exe()
+    except RuntimeError as error:
+        raise BackendError(f"Videos need ffmpeg: {error}") from None

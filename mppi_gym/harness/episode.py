@@ -14,10 +14,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mppi_gym.agents.base import ModelAgent
 from mppi_gym.errors import ActionError, SettingError, StateError
 from mppi_gym.harness import sources
 from mppi_gym.harness.experiment import Cell
 from mppi_gym.harness.trajectory import Recorder
+from mppi_gym.models.task import Task
 
 MAX_STEPS = 1_000_000
 _AGENT_STREAM = int.from_bytes(b"agent")
@@ -43,6 +45,13 @@ class Episode:
     latency_shared: bool = False
     backend: str = ""
     error: str = ""
+
+    @property
+    def outcome(self) -> str:
+        """How the episode ended, in a word or two."""
+        if self.error or self.crashed:
+            return "error" if self.error else "crashed"
+        return {True: "success", False: "no success", None: "-"}[self.success]
 
 
 def agent_seed(seed: int) -> int:
@@ -145,12 +154,13 @@ def _play(
 
 def check_same_world(agent: Any, env: gym.Env) -> None:
     """An agent made for another env would steer round that env's trees."""
-    planned, played = getattr(agent, "task", None), getattr(env.unwrapped, "task", None)
-    if planned is played or not (hasattr(planned, "layout") and hasattr(played, "layout")):
+    planned = agent._task if isinstance(agent, ModelAgent) else None
+    played = getattr(env.unwrapped, "task", None)
+    if not (isinstance(planned, Task) and isinstance(played, Task)) or planned is played:
         return
-    if planned.layout() != played.layout():  # type: ignore[union-attr]
+    if planned.layout().get("trees") != played.layout().get("trees"):
         raise SettingError(
-            "The agent was made for another env, whose layout differs from this one's. "
+            "The agent was made for another env, whose trees differ from this one's. "
             "Pass the env that it was made for, or give the agent by name or as a factory."
         )
 

@@ -28,6 +28,10 @@ class Entry:
     name: str
     source: Any  # a built-in agent's name, an env's spec, a factory or a ready object
     settings: dict[str, Any] = field(default_factory=dict)
+    file: Path | None = None  # that the settings came from
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.file})" if self.file else self.name
 
 
 @dataclass(frozen=True)
@@ -60,12 +64,12 @@ class Experiment:
 class Grid:
     """An agent or a task, with fixed settings and settings to sweep."""
 
-    kind: str  # "agent" or "task"
     name: str
     source: Any
     named: bool = False  # by the user, so the fixed settings need not show in the name
     settings: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, list[Any]] = field(default_factory=dict)
+    file: Path | None = None
 
     def assign(self, key: str, values: list[Any]) -> None:
         """Override a setting. It shows in the name, which would otherwise mislead."""
@@ -81,7 +85,7 @@ class Grid:
             settings = self.settings | swept
             shown = swept if self.named else settings
             name = " ".join([self.name, *(f"{key}={_text(shown[key])}" for key in shown)])
-            result.append(Entry(name, self.source, settings))
+            result.append(Entry(name, self.source, settings, self.file))
         return result
 
 
@@ -140,13 +144,16 @@ class Outline:
         try:
             for key in table:
                 _checks.choice("key", key, ["agents", "tasks", "seeds", "first_seed"])
-            return cls(
+            outline = cls(
                 grids("agent", table["agents"], path.parent) if "agents" in table else [],
                 grids("task", table["tasks"], path.parent) if "tasks" in table else [],
                 seed_list(table.get("seeds", 10), table.get("first_seed", 0)),
             )
         except SettingError as error:
             raise SettingError(f"{path}: {error}") from None
+        for grid in outline.agents + outline.tasks:
+            grid.file = grid.file or path
+        return outline
 
     def override(self, agent_flags: Iterable[str], task_flags: Iterable[str]) -> None:
         """Apply `key=value` to every agent or task, and `name.key=value` to one."""
@@ -184,15 +191,20 @@ def _grid(kind: str, item: Any, folder: Path, files: tuple[Path, ...] = ()) -> G
         table = config.read_toml(path)
         try:
             named = {"name": path.stem} | table
-            return _grid(kind, named, path.parent, (*files, path.resolve()))
+            grid = _grid(kind, named, path.parent, (*files, path.resolve()))
         except SettingError as error:
             raise SettingError(f"{path}: {error}") from None
+        grid.file = grid.file or path
+        return grid
     if not isinstance(item, Mapping):
         find = sources.find_agent if kind == "agent" else sources.find_task
-        return Grid(kind, *find(item, folder))
+        return Grid(*find(item, folder))
 
     for key in item:
-        _checks.choice("key", key, [kind, "name", "settings", "sweep"])
+        if key not in (known := [kind, "name", "settings", "sweep"]):
+            raise SettingError(
+                f"{_checks.unknown('key', key, known)} A setting goes under [settings]."
+            )
     if kind not in item:
         raise SettingError(f"The key {kind!r} is missing.")
     grid = _grid(kind, item[kind], folder, files)

@@ -22,7 +22,7 @@ from typing import Any
 from mppi_gym._version import __version__
 from mppi_gym.errors import StorageError
 from mppi_gym.harness.episode import Episode
-from mppi_gym.harness.workers import cores
+from mppi_gym.kernels.workers import available_cores
 
 FORMAT, VERSION = "mppi-gym run", 1
 MANIFEST, EPISODES = "run.json", "episodes.csv"
@@ -87,7 +87,9 @@ class RunFolder:
             self.seeds = [int(seed) for seed in self.manifest["seeds"]]
             names = [(cell["agent"]["name"], cell["task"]["name"]) for cell in self.cells]
             self._index = {name: index for index, name in enumerate(names)}
-        except (KeyError, TypeError, ValueError) as error:
+            if not self.seeds or not all(isinstance(cell["resolved"], dict) for cell in self.cells):
+                raise ValueError("it lacks seeds or settings")
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise StorageError(f"{path / MANIFEST} is damaged: {error!r}.") from None
 
     @classmethod
@@ -271,5 +273,5 @@ def _provenance() -> dict[str, Any]:
     return {
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": versions,
-        "machine": {"system": platform.platform(), "cores": cores()},
+        "machine": {"system": platform.platform(), "cores": available_cores()},
     }

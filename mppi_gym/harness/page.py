@@ -9,7 +9,7 @@ from mppi_gym.errors import StorageError
 from mppi_gym.harness import plots, statistics, trajectory, video
 from mppi_gym.harness.episode import Episode
 from mppi_gym.harness.folder import RunFolder
-from mppi_gym.harness.tables import TextTable, outcome
+from mppi_gym.harness.tables import TextTable
 
 _MAX_TASKS, _MAX_AGENTS = 24, 40  # that get plots
 _MAX_VIDEO_BYTES = 60_000_000
@@ -46,7 +46,7 @@ def html_page(
         f'<link rel="icon" href="data:,"><title>{name}</title><style>{_CSS}</style></head><body>',
         f'<h1>{name}</h1><p class="note">mppi-gym report: {escape(about)}</p>',
         f'<p class="warning">{escape(warning)}</p>' if warning else "",
-        *(_table(table) for table in tables if table.rows),
+        *(_table(table) for table in tables),
         *_task_sections(folder, episodes),
         "<h2>Settings and versions</h2><details><summary>run.json</summary>",
         f"<pre>{escape(settings)}</pre></details></body></html>",
@@ -77,16 +77,13 @@ def _task_sections(folder: RunFolder, episodes: Sequence[Episode]) -> Iterator[s
         yield from _plots(folder, groups)
         yield '<div class="videos">'
         for episode in (episode for group in groups for episode in group):
-            paths = (video.video_path(folder, episode, kind) for kind in ("mp4", "gif"))
-            if (
-                path := next((p for p in paths if p.is_file() and not p.is_symlink()), None)
-            ) is None:
+            if (path := video.existing_video(folder, episode)) is None:
                 continue
             if path.stat().st_size > room:
                 yield _note(f"videos/{path.name} is left out, to keep this page small.")
                 continue
             room -= path.stat().st_size
-            caption = f"{episode.agent}, seed {episode.seed}: {outcome(episode)}"
+            caption = f"{episode.agent}, seed {episode.seed}: {episode.outcome}"
             yield _figure(path.read_bytes(), path.suffix[1:], caption)
         yield "</div>"
     if len(tasks) > _MAX_TASKS:
@@ -100,16 +97,21 @@ def _plots(folder: RunFolder, groups: list[list[Episode]]) -> Iterator[str]:
     seed = groups[0][0].seed
     played = [e for group in groups for e in group if e.seed == seed and e.steps]
     wanted = ["states", "path", "costs", "rewards", "layout", "dt"]
-    runs = []
+    runs, notes = [], []
     for episode in played[: len(plots.COLOURS)]:
         try:
             runs.append((episode, trajectory.load(folder.trajectory_path(episode), wanted)))
         except StorageError as error:  # the numbers still stand
-            yield _note(str(error))
+            notes.append(str(error))
     agents = [group[0].agent for group in groups]
     with plots.style():
         costs = plots.as_png(plots.costs_figure(groups[:_MAX_AGENTS]))
-        paths = plots.as_png(plots.trajectories_figure(runs, agents)) if runs else None
+        try:
+            paths = plots.as_png(plots.trajectories_figure(runs, agents)) if runs else None
+        except (LookupError, TypeError, ValueError) as error:
+            paths = None
+            notes.append(f"A trajectory of seed {seed} is damaged: {error!r}.")
+    yield from map(_note, notes)
     caption = "Each dot is an episode. The diamond is the mean, with its 95% interval."
     yield _figure(costs, "png", caption + first(_MAX_AGENTS))
     if paths:

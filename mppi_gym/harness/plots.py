@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,7 +16,7 @@ from matplotlib.patches import Circle
 
 from mppi_gym.harness.episode import Episode
 from mppi_gym.harness.statistics import Estimate, mean
-from mppi_gym.harness.trajectory import Trajectory
+from mppi_gym.harness.trajectory import Trajectory, layout_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999"]
@@ -122,10 +121,6 @@ def trajectories_figure(runs: Sequence[tuple[Episode, Trajectory]], agents: list
     labels = [" " + short(episode.agent) for episode, _ in runs]
     figure.legend(lines, labels, loc="outside lower center", ncols=3)
     return figure
-
-
-def layout_of(stored: Trajectory) -> dict[str, Any]:
-    return json.loads(str(stored.get("layout", "{}")))
 
 
 def draw_path(axes: Axes, stored: Trajectory, episode: Episode, colour: str) -> None:

@@ -1,4 +1,4 @@
-"""A run's report: tables for the terminal, two CSV files and one HTML page."""
+"""A run's report: tables for the terminal, as CSV and as Markdown, and one HTML page."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from mppi_gym.harness.encoding import VideoSettings
 from mppi_gym.harness.episode import Episode
 from mppi_gym.harness.folder import RunFolder, write_whole
 from mppi_gym.harness.page import html_page
-from mppi_gym.harness.results import Results
+from mppi_gym.harness.results import Results, training_costs
 from mppi_gym.harness.statistics import Comparison, Summary
 
 _PAGE_VIDEO = VideoSettings(width=640, height=360)
@@ -31,7 +31,7 @@ def write_report(
         raise StorageError(f"{path} has no finished episode yet.")
     if baseline is not None:
         _checks.choice("baseline", baseline, list(dict.fromkeys(e.agent for e in episodes)))
-    results = Results(episodes, path)
+    results = Results(episodes, path, training_costs(folder.cells))
     summaries, comparisons = results.summary(), results.comparisons(baseline)
 
     planned = len(folder.cells) * len(folder.seeds)
@@ -41,19 +41,24 @@ def write_report(
             f"This run is unfinished: {len(episodes):,} of {planned:,} episodes. "
             "Its command resumes it."
         )
-    files = [path / "summary.csv", path / "differences.csv", path / "report.html"]
-    write_whole(files[0], tables.as_csv(Summary, summaries))
-    write_whole(files[1], tables.as_csv(Comparison, comparisons))
+    rest = [tables.comparison_table(comparisons), tables.error_table(episodes)]
+    shown = [table for table in [tables.summary_table(summaries, full=True), *rest] if table.rows]
+    files = {
+        path / "summary.csv": tables.as_csv(Summary, summaries),
+        path / "differences.csv": tables.as_csv(Comparison, comparisons),
+        path / "summary.md": "\n".join([*map(tables.as_markdown, shown), *warnings]).encode(),
+    }
+    for file, content in files.items():
+        write_whole(file, content)
     try:
         wanted = _without_video(folder, episodes, videos)
-        video.render_episodes(folder, wanted, _PAGE_VIDEO, progress=progress)
+        video.render(folder, video.one_each(folder, wanted), _PAGE_VIDEO, progress=progress)
     except StorageError as error:
         warnings.append(f"Some videos are missing. {error}")
-    rest = [tables.comparison_table(comparisons), tables.error_table(episodes)]
-    shown = [tables.summary_table(summaries, full=True), *rest]
-    write_whole(files[2], html_page(folder, episodes, shown, " ".join(warnings)).encode())
+    page = path / "report.html"
+    write_whole(page, html_page(folder, episodes, shown, " ".join(warnings)).encode())
     text = tables.as_text([tables.summary_table(summaries, full=False), *rest])
-    return "\n\n".join([text, *warnings]), files
+    return "\n\n".join([text, *warnings]), [*files, page]
 
 
 def _without_video(folder: RunFolder, episodes: list[Episode], limit: int) -> list[Episode]:
@@ -67,5 +72,5 @@ def _without_video(folder: RunFolder, episodes: list[Episode], limit: int) -> li
     return [
         episode
         for _, episode in sorted(ranked, key=lambda pair: pair[0])[:limit]
-        if not any(video.video_path(folder, episode, kind).exists() for kind in ("mp4", "gif"))
+        if not video.existing_video(folder, episode)
     ]

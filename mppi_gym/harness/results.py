@@ -1,8 +1,9 @@
 """What `evaluate` and `benchmark` return."""
 
 import statistics as standard
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from mppi_gym.errors import SettingError
 from mppi_gym.harness import statistics, tables
@@ -16,10 +17,12 @@ class Results:
 
     episodes: list[Episode]
     folder: Path | None = None
+    _training: dict[tuple[str, str], dict[str, float]] = field(default_factory=dict)
 
     def summary(self) -> list[Summary]:
         """One entry for each agent on each task."""
-        return [statistics.summarise(group) for group in statistics.by_cell(self.episodes).values()]
+        cells = statistics.by_cell(self.episodes).items()
+        return [statistics.summarise(group, **self._training.get(key, {})) for key, group in cells]
 
     def comparisons(self, baseline: str | None = None) -> list[Comparison]:
         """Paired cost differences between agents."""
@@ -42,3 +45,15 @@ class Results:
         if len(statistics.by_cell(self.episodes)) != 1:
             raise SettingError("These results have several agents or tasks: use summary().")
         return self.episodes
+
+
+def training_costs(cells: list[dict[str, Any]]) -> dict[tuple[str, str], dict[str, float]]:
+    """By (task, agent), what the agents of a `run.json` say of their training."""
+    return {
+        (cell["task"]["name"], cell["agent"]["name"]): {
+            key: value
+            for key in ("training_steps", "training_seconds")
+            if isinstance(value := cell["resolved"].get(key), int | float)
+        }
+        for cell in cells
+    }

@@ -110,6 +110,8 @@ class Summary:
     latency_mean_ms: float | None
     latency_p99_ms: float | None  # the highest of the episodes' 99th percentiles
     latency_shared: bool
+    training_steps: float | None = None  # as the agent's `describe()` gives them
+    training_seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ def by_cell(episodes: Iterable[Episode]) -> dict[tuple[str, str], list[Episode]]
     return groups
 
 
-def summarise(episodes: Sequence[Episode]) -> Summary:
+def summarise(episodes: Sequence[Episode], **training: float) -> Summary:
     costs = [episode.cost for episode in episodes]
     judged = any(episode.success is not None and not episode.error for episode in episodes)
     all_failed = all(episode.error for episode in episodes)
@@ -152,6 +154,7 @@ def summarise(episodes: Sequence[Episode]) -> Summary:
         latency_mean_ms=float(np.average(means, weights=weights)) if timed else None,
         latency_p99_ms=max((episode.latency_p99_ms or 0.0 for episode in timed), default=None),
         latency_shared=any(episode.latency_shared for episode in timed),
+        **training,
     )
 
 

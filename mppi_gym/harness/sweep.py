@@ -12,6 +12,7 @@ from typing import Any
 import cloudpickle
 
 from mppi_gym._version import __version__
+from mppi_gym.agents.base import ModelAgent
 from mppi_gym.envs import TASKS
 from mppi_gym.errors import BackendError, MppiGymError, SettingError
 from mppi_gym.harness import episode, folder, sources
@@ -21,7 +22,7 @@ from mppi_gym.harness.experiment import Cell, Entry, Experiment
 from mppi_gym.harness.folder import RunFolder
 from mppi_gym.harness.identity import is_users_module, plain
 from mppi_gym.harness.progress import progress_bar
-from mppi_gym.harness.results import Results
+from mppi_gym.harness.results import Results, training_costs
 from mppi_gym.harness.trajectory import Recorder
 from mppi_gym.harness.workers import Lost, Workers, local_workers, worker_count
 
@@ -119,7 +120,7 @@ def run(
         if store:
             store.tidy()
     ordered = [done[cell.agent.name, cell.task.name, seed] for cell in cells for seed in seeds]
-    return Results(ordered, path)
+    return Results(ordered, path, training_costs(record["cells"]))
 
 
 def _play(job: _Job, on_step: Callable[[float], None] | None = None) -> tuple[Episode, bytes]:
@@ -163,11 +164,12 @@ def _inspect(job: _Job) -> dict[str, Any]:
             agent = sources.make_agent(source, cell.agent.settings, env, seed, job.parallel)
             described = episode.description(agent)
             found["resolved"] = {key: described[key] for key in described if key != "seed"}
-            if agent is source and hasattr(agent, "task"):
-                env.reset(seed=job.seed)
-                episode.check_same_world(agent, env)
+            if agent is source and isinstance(agent, ModelAgent):
+                for seed in (job.seed + 1, job.seed):  # one seed's forest may be the agent's too
+                    env.reset(seed=seed)
+                    episode.check_same_world(agent, env)
     except MppiGymError as error:
-        raise type(error)(f"{cell.agent.name} on {cell.task.name}: {error}") from None
+        raise type(error)(f"{cell.agent} on {cell.task}: {error}") from None
     except (Exception, SystemExit):
         pass  # a fault of the user's own code: each episode will record it
     return plain(found)
@@ -181,7 +183,7 @@ def _pack(cell: Cell, workers: Workers) -> bytes | Cell:
         if not workers.parallel:
             return cell
         raise SettingError(
-            f"{cell.agent.name} on {cell.task.name} cannot be sent to workers ({error}). "
+            f"{cell.agent} on {cell.task} cannot be sent to workers ({error}). "
             "Give a function that makes it, or use one worker."
         ) from error
 

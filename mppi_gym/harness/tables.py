@@ -31,19 +31,13 @@ def episode_table(episodes: Sequence[Episode]) -> TextTable:
     header = ["task", "agent", "seed", "cost", "return", "outcome", "time (s)", "p99 (ms)"]
     rows = [
         [
-            *(e.task, e.agent, str(e.seed), figure(e.cost), figure(e.return_), outcome(e)),
+            *(e.task, e.agent, str(e.seed), figure(e.cost), figure(e.return_), e.outcome),
             *(figure(e.task_time), _latency(e.latency_p99_ms, e.latency_shared)),
         ]
         for e in episodes
     ]
     notes = [_SHARED] if any(episode.latency_shared for episode in episodes) else []
     return TextTable("Episodes", header, rows, notes)
-
-
-def outcome(episode: Episode) -> str:
-    if episode.error or episode.crashed:
-        return "error" if episode.error else "crashed"
-    return {True: "success", False: "no success", None: "-"}[episode.success]
 
 
 def summary_table(summaries: Sequence[Summary], full: bool) -> TextTable:
@@ -60,7 +54,10 @@ def summary_table(summaries: Sequence[Summary], full: bool) -> TextTable:
         "time (s)": lambda s: str(s.task_time) if full else figure(s.task_time.value),
         "mean (ms)": lambda s: _latency(s.latency_mean_ms, s.latency_shared),
         "p99 (ms)": lambda s: _latency(s.latency_p99_ms, s.latency_shared),
+        "training": _training,
     }
+    if not full or not any(s.training_steps or s.training_seconds for s in summaries):
+        del columns["training"]
     if not full:
         del columns["mean (ms)"]
         if not any(summary.crashed for summary in summaries):
@@ -129,11 +126,12 @@ def as_text(tables: Sequence[TextTable]) -> str:
 
 def as_markdown(table: TextTable) -> str:
     def line(cells: Sequence[str]) -> str:
-        return f"| {' | '.join(re.sub(r'[|<]', _escaped, cell) for cell in cells)} |"
+        names, numbers = cells[: table.text_columns], cells[table.text_columns :]
+        return f"| {' | '.join([*map(_literal, names), *numbers])} |"
 
     rule = ["---" if i < table.text_columns else "---:" for i in range(len(table.header))]
     lines = map(line, [table.header, rule, *table.rows])
-    return "\n\n".join([f"## {table.title}", "\n".join(lines), *table.notes]) + "\n"
+    return "\n\n".join([f"## {table.title}", "\n".join(lines), *map(_literal, table.notes)]) + "\n"
 
 
 def as_csv(kind: type, records: Sequence[Any]) -> bytes:
@@ -152,8 +150,15 @@ def as_csv(kind: type, records: Sequence[Any]) -> bytes:
     return b"".join(lines)
 
 
-def _escaped(match: re.Match[str]) -> str:
-    return "\\" + match[0]
+def _literal(text: str) -> str:
+    """Text that Markdown shows as it is."""
+    return re.sub(r"[\\`*_\[\]<|&~$]", r"\\\g<0>", text)
+
+
+def _training(summary: Summary) -> str:
+    steps, seconds = summary.training_steps, summary.training_seconds
+    parts = [f"{steps / 1e6:.3g}M steps"] if steps else []
+    return ", ".join(parts + ([f"{figure(seconds / 60)} min"] if seconds else [])) or "-"
 
 
 def _latency(milliseconds: float | None, shared: bool) -> str:

@@ -2,8 +2,6 @@
 
 import io
 import json
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -100,6 +98,10 @@ def unpack_paths(packed: NDArray[np.int32]) -> Array:
     return np.cumsum(packed, axis=-2) / _MILLIMETRES
 
 
+def layout_of(stored: Trajectory) -> dict[str, Any]:
+    return dict(json.loads(str(stored.get("layout", "{}"))))
+
+
 def load(path: Path, names: list[str] | None = None) -> Trajectory:
     """The file's arrays, or those among `names` that it has."""
     try:
@@ -107,5 +109,5 @@ def load(path: Path, names: list[str] | None = None) -> Trajectory:
             if sum(member.file_size for member in archive.zip.infolist()) > _MAX_BYTES:
                 raise ValueError("it unpacks to over 2 GB")
             return {name: archive[name] for name in archive if names is None or name in names}
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # zipfile, zlib and NumPy have a dozen kinds between them
         raise StorageError(f"The trajectory {path} is missing or damaged: {error}.") from None

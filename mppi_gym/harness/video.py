@@ -1,44 +1,35 @@
 """Videos of stored episodes, redrawn from the run folder alone and played in real time."""
 
-import functools
-import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from mppi_gym import _checks
 from mppi_gym.envs import TASKS
-from mppi_gym.errors import BackendError, SettingError, StorageError
-from mppi_gym.harness import trajectory
-from mppi_gym.harness.encoding import VideoSettings, write_video
+from mppi_gym.errors import BackendError, SettingError
+from mppi_gym.harness import frames
+from mppi_gym.harness.encoding import MAX_SIDE, VideoSettings, write_video
 from mppi_gym.harness.episode import Episode
-from mppi_gym.harness.folder import RunFolder
-from mppi_gym.harness.identity import plain
+from mppi_gym.harness.folder import RunFolder, slug
+from mppi_gym.harness.frames import MAX_PANELS, Frame, Panel
 from mppi_gym.harness.progress import progress_bar
-from mppi_gym.harness.workers import Lost, local_workers, worker_count
+from mppi_gym.harness.workers import Lost, Workers, local_workers, worker_count
 
 MAX_FRAMES = 100_000
 _MAX_DRAWING_PROCESSES = 8  # more would wait for the encoder
-_TRAIL_STEPS = 250
+_GAP = 4  # pixels between panels
 README_CLIP = VideoSettings("gif", 480, 270, fps=25, seconds=6.0, colours=64)
 
 
 @dataclass(frozen=True)
-class _Clip:
-    """All that a worker needs to draw any frame of an episode."""
+class Film:
+    """One video: an episode, or several side by side on one clock."""
 
-    scene: str  # the env's id and settings, as JSON
-    seed: int
-    trajectory: Path
-    title: str
-    width: int
-    height: int
+    path: Path
+    episodes: tuple[Episode, ...]
 
 
 def can_draw(folder: RunFolder, episode: Episode) -> bool:
@@ -47,8 +38,14 @@ def can_draw(folder: RunFolder, episode: Episode) -> bool:
     return isinstance(scene, dict) and scene.get("id") in TASKS.values() and episode.steps > 0
 
 
-def video_path(folder: RunFolder, episode: Episode, extension: str) -> Path:
+def _video_path(folder: RunFolder, episode: Episode, extension: str) -> Path:
     return folder.path / "videos" / f"{folder.stem(episode)}.{extension}"
+
+
+def existing_video(folder: RunFolder, episode: Episode) -> Path | None:
+    paths = (_video_path(folder, episode, extension) for extension in ("mp4", "gif"))
+    # A link in a foreign folder could pull any of the user's files into a report.
+    return next((path for path in paths if path.is_file() and not path.is_symlink()), None)
 
 
 def is_video_file(path: Path) -> bool:
@@ -56,18 +53,18 @@ def is_video_file(path: Path) -> bool:
 
 
 def select(
-    folder: RunFolder, agent: str | None, task: str | None, seeds: Sequence[int] | None
+    folder: RunFolder, agents: Sequence[str], tasks: Sequence[str], seeds: Sequence[int]
 ) -> list[Episode]:
-    """The drawable episodes of one or every agent and task, by default on the first seed."""
+    """The drawable episodes, in the order asked for. By default, all on the first seed."""
     episodes = folder.episodes()
-    for kind, name in [("agent", agent), ("task", task)]:
-        if name is not None:
-            _checks.choice(kind, name, list(dict.fromkeys(getattr(e, kind) for e in episodes)))
-            episodes = [episode for episode in episodes if getattr(episode, kind) == name]
+    for kind, names in [("agent", agents), ("task", tasks)]:
+        known = list(dict.fromkeys(getattr(episode, kind) for episode in episodes))
+        if order := [_checks.choice(kind, name, known) for name in dict.fromkeys(names)]:
+            episodes = [e for name in order for e in episodes if getattr(e, kind) == name]
     wanted = set(seeds or folder.seeds[:1])
     if missing := wanted - set(folder.seeds):
-        known = f"{min(folder.seeds)} to {max(folder.seeds)}"
-        raise SettingError(f"{folder.path} has no seed {min(missing)}. Its seeds are {known}.")
+        span = f"{min(folder.seeds)} to {max(folder.seeds)}"
+        raise SettingError(f"{folder.path} has no seed {min(missing)}. Its seeds are {span}.")
     chosen = [e for e in episodes if e.seed in wanted and can_draw(folder, e)]
     if not chosen:
         raise SettingError(
@@ -77,20 +74,34 @@ def select(
     return chosen
 
 
-def destinations(
-    folder: RunFolder, episodes: Sequence[Episode], out: Path | None, extension: str
-) -> list[Path]:
-    paths = [video_path(folder, episode, extension) for episode in episodes]
-    if out is None or not is_video_file(out):
-        return [out / path.name if out else path for path in paths]
-    if out.suffix.lower() != f".{extension}":
-        raise SettingError(f"{out} is not the name of a {extension} file.")
-    if len(episodes) > 1:
+def one_each(folder: RunFolder, episodes: Sequence[Episode], extension: str = "mp4") -> list[Film]:
+    """A video for each episode that can be drawn."""
+    return [Film(_video_path(folder, e, extension), (e,)) for e in episodes if can_draw(folder, e)]
+
+
+def side_by_side(folder: RunFolder, episodes: Sequence[Episode], extension: str) -> list[Film]:
+    """A video for each task and seed, with a panel for each agent."""
+    numbers = list(dict.fromkeys(cell["task"]["name"] for cell in folder.cells))
+    groups: dict[str, list[Episode]] = {}
+    for e in episodes:
+        stem = f"side-by-side-{numbers.index(e.task)}-{slug(e.task)}-seed{e.seed}"
+        groups.setdefault(stem, []).append(e)
+    videos = folder.path / "videos"
+    return [Film(videos / f"{stem}.{extension}", tuple(group)) for stem, group in groups.items()]
+
+
+def moved(films: Sequence[Film], out: Path) -> list[Film]:
+    """The same videos in the folder `out`, or the only one as the file `out`."""
+    if not is_video_file(out):
+        return [Film(out / film.path.name, film.episodes) for film in films]
+    if len(films) > 1:
         raise SettingError(
-            f"{out} is one file, but there are {len(episodes)} episodes. "
+            f"{out} is one file, but there are {len(films)} videos. "
             "Choose one with --task, --agent and --seed, or give a folder."
         )
-    return [out]
+    if out.suffix.lower() != films[0].path.suffix:
+        raise SettingError(f"{out} is not the name of a {films[0].path.suffix} file.")
+    return [Film(out, films[0].episodes)]
 
 
 def frame_steps(steps: int, dt: float, settings: VideoSettings) -> list[int]:
@@ -108,94 +119,79 @@ def frame_steps(steps: int, dt: float, settings: VideoSettings) -> list[int]:
     return shown
 
 
-def render_episodes(
+def render(
     folder: RunFolder,
-    episodes: Sequence[Episode],
+    films: Sequence[Film],
     settings: VideoSettings | None = None,
     *,
-    paths: Sequence[Path] | None = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> list[Path]:
-    """Draw those of the episodes that can be drawn, into `paths` or the folder's `videos/`."""
+    """Draw the videos. The size in `settings` is that of each panel."""
     settings = settings or VideoSettings()
-    paths = paths or [video_path(folder, episode, settings.format) for episode in episodes]
-    plans = [
-        (path, *_plan(folder, episode, settings))
-        for path, episode in zip(paths, episodes, strict=True)
-        if can_draw(folder, episode)
-    ]
-    total = sum(len(steps) for _, _, steps in plans)
-    processes = worker_count(workers) if workers is not None else _default_processes(total)
+    sheets = [_Sheet(folder, film, settings) for film in films]  # refuses before any drawing
+    total = sum(len(sheet.steps) for sheet in sheets)
+    if workers is None:  # starting a process takes about as long as drawing 50 frames
+        panels = sum(len(sheet.steps) * len(sheet.panels) for sheet in sheets)
+        workers = max(1, min(worker_count(None), _MAX_DRAWING_PROCESSES, panels // 50))
     drawn = 0
     with (
-        local_workers(processes) as pool,
+        local_workers(worker_count(workers)) as pool,
         progress_bar("Frames", total, progress and total > 0) as report,
     ):
 
-        def frames(clip: _Clip, steps: list[int]) -> Iterator[NDArray[np.uint8]]:
+        def counted(sheet: _Sheet) -> Iterator[Frame]:
             nonlocal drawn
-            for frame in pool.ordered(_draw, ((clip, step) for step in steps)):
-                if isinstance(frame, Lost):
-                    raise BackendError(f"Drawing a frame failed. {frame.reason}")
+            for frame in sheet.frames(pool):
                 yield frame
                 drawn += 1
                 report(drawn)
 
         try:
-            for path, clip, steps in plans:
-                write_video(path, frames(clip, steps), settings)
+            for film, sheet in zip(films, sheets, strict=True):
+                write_video(film.path, counted(sheet), settings)
         finally:
-            _open.cache_clear()
-    return [path for path, _, _ in plans]
+            frames.forget()
+    return [film.path for film in films]
 
 
-def _default_processes(frames: int) -> int:
-    """Starting a process takes about as long as drawing 50 frames."""
-    return max(1, min(worker_count(None), _MAX_DRAWING_PROCESSES, frames // 50))
+class _Sheet:
+    """The panels of a video, in rows. One whose episode has ended keeps its last picture."""
 
+    def __init__(self, folder: RunFolder, film: Film, settings: VideoSettings) -> None:
+        count = _checks.count(
+            "The number of agents in a video", len(film.episodes), at_most=MAX_PANELS
+        )
+        self._columns = count if count <= 3 else math.ceil(math.sqrt(count))
+        self._height = math.ceil(count / self._columns) * (settings.height + _GAP) - _GAP
+        self._width = self._columns * (settings.width + _GAP) - _GAP
+        if max(self._width, self._height) > MAX_SIDE:
+            raise SettingError(
+                f"{count} panels make a video of {self._width}x{self._height}, but the limit is "
+                f"{MAX_SIDE:,} a side. Lower --size."
+            )
+        size = settings.width, settings.height
+        self.panels = [Panel.of(folder, episode, size) for episode in film.episodes]
+        longest = max(self.panels, key=lambda panel: panel.episode.steps)
+        self.steps = frame_steps(longest.episode.steps, longest.dt, settings)
 
-def _plan(folder: RunFolder, episode: Episode, settings: VideoSettings) -> tuple[_Clip, list[int]]:
-    path = folder.trajectory_path(episode).absolute()
-    stored = trajectory.load(path, ["dt", "states", "costs", "layout"])
-    if len(stored) < 4 or len(stored["states"]) != episode.steps + 1:
-        raise StorageError(f"{path} does not hold the states of this episode.")
-    scene = json.dumps(folder.cell_of(episode)["scene"])
-    clip = _Clip(scene, episode.seed, path, episode.agent, settings.width, settings.height)
-    return clip, frame_steps(episode.steps, float(stored["dt"]), settings)
+    def frames(self, pool: Workers) -> Iterator[Frame]:
+        jobs = ((self.panels[i], step) for changes in self._changes() for i, step in changes)
+        pictures = pool.ordered(frames.draw, jobs)
+        sheet = np.zeros((self._height, self._width, 3), np.uint8)
+        for changes in self._changes():
+            for index, _ in changes:
+                if isinstance(picture := next(pictures), Lost):
+                    raise BackendError(f"Drawing a frame failed. {picture.reason}")
+                height, width, _ = picture.shape
+                row, column = divmod(index, self._columns)
+                sheet[row * (height + _GAP) :, column * (width + _GAP) :][:height, :width] = picture
+            yield sheet.copy()
 
-
-@functools.lru_cache(maxsize=1)
-def _open(clip: _Clip) -> tuple[Any, trajectory.Trajectory]:
-    stored = trajectory.load(clip.trajectory)
-    made = json.loads(clip.scene)
-    env: Any = gym.make(made["id"], disable_env_checker=True, **made.get("settings", {})).unwrapped
-    with env:
-        env.reset(seed=clip.seed)
-        layout = json.loads(str(stored["layout"]))
-        if "trees" in layout and plain(env.task.layout()) != layout:
-            env.task.plant(layout["trees"])  # a wrapper or another version grew this forest
-        return env.scene(clip.width, clip.height), stored
-
-
-def _draw(job: tuple[_Clip, int]) -> NDArray[np.uint8]:
-    clip, step = job
-    scene, stored = _open(clip)
-    states, costs = stored["states"], stored["costs"]
-    overlay = {}
-    planned = np.searchsorted(stored.get("plan_steps", []), step, side="right") - 1
-    # The last state has no plan of its own, and an earlier one would fly on through a crash.
-    if planned >= 0 and step < len(states) - 1:
-        for name, key in [("plan", "plans_mm"), ("fan", "fans_mm")]:
-            if planned < len(stored.get(key, ())):
-                overlay[name] = trajectory.unpack_paths(stored[key][planned])
-        if "fan" in overlay and "fan_weights" in stored:
-            overlay["weights"] = stored["fan_weights"][planned]
-    return scene.draw(
-        states[step],
-        time=step * float(stored["dt"]),
-        cost=float(costs[max(step - 1, 0)]) if len(costs) else 0.0,
-        trail=states[max(step - _TRAIL_STEPS, 0) : step + 1],
-        title=clip.title,
-        **overlay,
-    )
+    def _changes(self) -> Iterator[list[tuple[int, int]]]:
+        """For each frame, the panels that show another step than before, with that step."""
+        before = [-1] * len(self.panels)
+        for step in self.steps:
+            now = [min(step, panel.episode.steps) for panel in self.panels]
+            yield [(index, shown) for index, shown in enumerate(now) if shown != before[index]]
+            before = now

@@ -16,6 +16,7 @@ from typing import IO, Any, Self
 
 from mppi_gym import _checks
 from mppi_gym.errors import BackendError, MppiGymError
+from mppi_gym.kernels.workers import available_cores
 
 MAX_WORKERS = 1024
 _THREAD_VARIABLES = [
@@ -39,14 +40,10 @@ class Lost:
     reason: str
 
 
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def worker_count(workers: int | None) -> int:
-    return cores() if workers is None else _checks.count("workers", workers, at_most=MAX_WORKERS)
+    if workers is None:
+        return available_cores()
+    return _checks.count("workers", workers, at_most=MAX_WORKERS)
 
 
 class Workers:
@@ -141,7 +138,7 @@ class Processes(Workers):
                 raise BackendError("The workers have been stopped.")
             if threading.get_ident() not in self._processes:
                 process = subprocess.Popen(
-                    [sys.executable, "-c", _START_WORKER],
+                    [sys.executable, "-P", "-c", _START_WORKER],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=os.environ | dict.fromkeys(_THREAD_VARIABLES, "1"),

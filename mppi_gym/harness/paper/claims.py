@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mppi_gym.harness import statistics
 from mppi_gym.harness.episode import Episode
 from mppi_gym.harness.paper import measures
-from mppi_gym.harness.paper.sweeps import DDP, MPPI, SPACINGS, Scale, Sweep
+from mppi_gym.harness.paper.sweeps import DDP, FOREST_AGENTS, MPPI, SPACINGS, Scale, Sweep
 from mppi_gym.harness.statistics import Estimate
 from mppi_gym.harness.tables import TextTable
 
@@ -21,6 +21,7 @@ class Evidence:
 
 
 Measured = tuple[str, Estimate, int, bool]
+_RIVALS = {name: agent for name, agent in FOREST_AGENTS.items() if agent != MPPI}
 
 
 def evidence(sweeps: dict[str, Sweep], scale: Scale) -> list[Evidence]:
@@ -113,24 +114,26 @@ def _cornering(sweep: Sweep) -> Iterator[Measured]:
 
 
 def _where_both_cross(
-    sweep: Sweep, spacing: int, measure: Callable[[Episode], float]
-) -> tuple[list[float], list[float]]:
-    pairs = zip(*(sweep.episodes(agent, spacing=spacing) for agent in (MPPI, DDP)), strict=True)
-    crossed = [(mppi, ddp) for mppi, ddp in pairs if mppi.success and ddp.success]
-    return [measure(mppi) for mppi, _ in crossed], [measure(ddp) for _, ddp in crossed]
+    sweep: Sweep, spacing: int, label: str, measure: Callable[[Episode], float]
+) -> Iterator[Measured]:
+    ours = sweep.episodes(MPPI, spacing=spacing)
+    for name, rival in _RIVALS.items():
+        pairs = zip(ours, sweep.episodes(rival, spacing=spacing), strict=True)
+        gaps = [measure(a) - measure(b) for a, b in pairs if a.success and b.success]
+        yield _mean(f"{spacing} m, MPPI minus {name}, where both cross: {label}", gaps)
 
 
 def _crossing(sweep: Sweep) -> Iterator[Measured]:
     for spacing in SPACINGS:
-        for name, agent in [("MPPI", MPPI), ("DDP", DDP)]:
+        for name, agent in FOREST_AGENTS.items():
             episodes = sweep.episodes(agent, spacing=spacing)
             yield _rate(f"{spacing} m, {name}: crossed", [e.success for e in episodes])
             yield _rate(f"{spacing} m, {name}: crashed", [lost(e) for e in episodes])
             yield _mean(f"{spacing} m, {name}: time of the crossings (s)", times(episodes))
-        both = _where_both_cross(sweep, spacing, lambda episode: episode.task_time or 0.0)
-        yield _difference(f"{spacing} m, MPPI minus DDP: time where both cross (s)", *both)
-        costs = (sweep.costs(agent, spacing=spacing) for agent in (MPPI, DDP))
-        yield _difference(f"{spacing} m, MPPI minus DDP: cost, crashes included", *costs)
+        yield from _where_both_cross(sweep, spacing, "time (s)", lambda e: e.task_time or 0.0)
+        for name, rival in _RIVALS.items():
+            costs = (sweep.costs(agent, spacing=spacing) for agent in (MPPI, rival))
+            yield _difference(f"{spacing} m, MPPI minus {name}: cost, crashes included", *costs)
 
 
 def lost(episode: Episode) -> bool:
@@ -145,10 +148,9 @@ def _routes(sweep: Sweep) -> Iterator[Measured]:
     def length(episode: Episode) -> float:
         return measures.path_length(sweep.trajectory(episode))
 
-    for label, measure in [("closest approach to a trunk", approach), ("path length", length)]:
+    for label, measure in [("closest approach (m)", approach), ("path length (m)", length)]:
         for spacing in SPACINGS:
-            both = _where_both_cross(sweep, spacing, measure)
-            yield _difference(f"{spacing} m, MPPI minus DDP: {label} where both cross (m)", *both)
+            yield from _where_both_cross(sweep, spacing, label, measure)
 
 
 def _nu_term(sweeps: dict[str, Sweep], scale: Scale) -> Iterator[Measured]:

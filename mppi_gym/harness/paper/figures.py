@@ -9,11 +9,14 @@ from matplotlib.figure import Figure
 
 from mppi_gym.harness import plots, statistics
 from mppi_gym.harness.paper import claims, measures
-from mppi_gym.harness.paper.sweeps import DDP, MPPI, SPACINGS, Scale, Sweep
+from mppi_gym.harness.paper.sweeps import DDP, FOREST_AGENTS, MPPI, SPACINGS, Scale, Sweep
 from mppi_gym.harness.plots import COLOURS
 from mppi_gym.harness.statistics import Estimate
+from mppi_gym.harness.trajectory import layout_of
 
-_AGENTS = [("DDP", DDP, COLOURS[1]), ("MPPI", MPPI, COLOURS[0])]
+_COLOURS = {"MPPI": COLOURS[0], "DDP": COLOURS[1], "shaped DDP": COLOURS[2]}
+_FOREST_AGENTS = [(name, agent, _COLOURS[name]) for name, agent in FOREST_AGENTS.items()]
+_AGENTS = [entry for entry in _FOREST_AGENTS if entry[1] in (DDP, MPPI)]
 _COST_CAP = 25.0  # as in the paper's figure for the car
 
 
@@ -81,7 +84,7 @@ def _racecar_lines(sweep: Sweep) -> Figure:
     for axes, (name, agent, _) in zip(panels, _AGENTS, strict=True):
         episode = sweep.episodes(agent)[0]
         stored = sweep.trajectory(episode)
-        plots.draw_world(axes, layout := plots.layout_of(stored))
+        plots.draw_world(axes, layout := layout_of(stored))
         corners = [c for c in measures.corners(stored) if stored["states"][c.start, 0] > 0]
         axes.set_title(f"{name}, seed {episode.seed}" + ("" if corners else ": no whole corner"))
         if not corners:
@@ -117,7 +120,7 @@ def _racecar_speeds(sweep: Sweep) -> Figure:
 def _forest_crossing(sweep: Sweep) -> Figure:
     figure = Figure(figsize=(9, 3.6))
     panels = figure.subplots(1, 3)
-    for shift, (name, agent, colour) in zip((-0.06, 0.06), _AGENTS, strict=True):
+    for shift, (name, agent, colour) in zip((-0.08, 0, 0.08), _FOREST_AGENTS, strict=True):
         cells = [sweep.episodes(agent, spacing=spacing) for spacing in SPACINGS]
         series = [
             [statistics.mean(claims.times(cell)) for cell in cells],
@@ -140,14 +143,14 @@ def _forest_crossing(sweep: Sweep) -> Figure:
 
 def _forest_paths(sweep: Sweep) -> Figure:
     """The first seed, however it went."""
-    figure = Figure(figsize=(10, 3.9))
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, (name, agent, colour) in zip(panels, _AGENTS, strict=True):
+    figure = Figure(figsize=(11, 3.1))
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    for axes, (name, agent, colour) in zip(panels, _FOREST_AGENTS, strict=True):
         episode = sweep.episodes(agent, spacing=4)[0]
         stored = sweep.trajectory(episode)
         if "path" in stored:
             plots.draw_path(axes, stored, episode, colour)
-            plots.draw_world(axes, plots.layout_of(stored))
+            plots.draw_world(axes, layout_of(stored))
         failure = "crashed" if claims.lost(episode) else "did not cross"
         ending = f"crossed in {episode.task_time:.2f} s" if episode.success else failure
         axes.set_title(f"{name}: {ending}")

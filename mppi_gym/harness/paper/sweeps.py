@@ -10,6 +10,8 @@ from mppi_gym.harness.experiment import Experiment, expand, grids, seed_list
 from mppi_gym.harness.folder import RunFolder
 
 MPPI, DDP = "mppi-paper", "ddp"
+# The paper's obstacle cost holds DDP back in the forest, so one with a tuned cost flies too.
+FOREST_AGENTS = {"DDP": DDP, "shaped DDP": "ddp-shaped", "MPPI": MPPI}
 SPACINGS = (3, 4, 5)
 
 
@@ -29,7 +31,7 @@ FULL = Scale(
     cartpole_nu=(1, 10, 75, 200, 500, 1500),
     cartpole_samples=(10, 100, 1000),
     racecar_nu=(50, 100, 200, 300),
-    racecar_samples=(10, 30, 100, 300, 1000),
+    racecar_samples=(10, 30, 100, 1000),
 )
 QUICK = Scale(
     seeds=3,
@@ -55,7 +57,7 @@ def experiments(scale: Scale) -> dict[str, Experiment]:
 
     cartpole = mppi(scale.cartpole_nu, scale.cartpole_samples)
     racecar = [DDP, MPPI, *mppi(scale.racecar_nu, scale.racecar_samples)]
-    forest = [DDP, MPPI, {"agent": MPPI, "settings": {"nu_term": False}}]
+    forest = [*FOREST_AGENTS.values(), {"agent": MPPI, "settings": {"nu_term": False}}]
     forests = {"task": "forest", "sweep": {"spacing": SPACINGS}}
     return {
         "cartpole": experiment(cartpole, "cartpole", scale.seeds),
