@@ -1,0 +1,88 @@
+"""A real Dask scheduler and two workers on loopback, each in a folder of its own."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+import mppi_gym
+from mppi_gym.harness import cluster
+from mppi_gym.harness.folder import RunFolder
+from tests.harness.support import TOYS, outcomes, python, rows, wait_until
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def address(tmp_path):
+    with contextlib.ExitStack() as stack:
+
+        def start(name, *arguments):
+            (tmp_path / name).mkdir()
+            silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            command = python("-I", "-m", "dask", *arguments, *local, cwd=tmp_path / name, **silent)
+            stack.enter_context(command)
+
+        file = tmp_path / "scheduler.json"
+        start("scheduler", "scheduler", "--port", 0, "--scheduler-file", file)
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        for name in ("first", "second"):
+            start(name, "worker", address, "--nthreads", 1, "--no-nanny")
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address
+
+
+def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(address, tmp_path, cli):
+    agents = ["random", {"agent": "mppi", "settings": {"samples": 64, "horizon": 10}}]
+    task = {"task": "forest", "settings": {"duration": 0.3}}
+    remote = mppi_gym.benchmark(agents, task, 2, scheduler=address, out="built-in")
+    serial = mppi_gym.benchmark(agents, task, 2, workers=1)
+    assert outcomes(remote.episodes) == outcomes(serial.episodes)
+    assert all(episode.latency_shared for episode in remote.episodes)
+
+    # The workers cannot import this module, so its code must travel with the jobs.
+    Path("mine.py").write_text(TOYS.read_text())
+    command = ["-m", "mppi_gym", "benchmark", "--agent", "mine:Traced", "--task", "mine:Line"]
+    command += ["--set", f"folder='{tmp_path}'", "--seeds", 20]
+    log = Path("resets")
+    Path("stall").touch()
+    with python(*command, "--scheduler", address, "--out", "remote") as process:
+        wait_until(lambda: process.poll() or (log.exists() and log.read_text().count("\n") >= 8))
+        assert process.poll() is None, process.stderr.read()
+        pids = {int(line.split()[0]) for line in log.read_text().splitlines()}
+        assert len(pids) == 2
+        psutil.Process(pids.pop()).kill()  # both are in the middle of an episode
+        Path("stall").unlink()
+        assert process.wait(timeout=120) == 0, process.stderr.read()
+    assert log.read_text().count("\n") == 21  # the lost episode was played again
+    assert cli(*command[2:], "--workers", 1, "--out", "serial").code == 0
+    del sys.modules["mine"]
+    remote, serial = (RunFolder(Path(name)).episodes() for name in ("remote", "serial"))
+    assert outcomes(remote) == outcomes(serial)
+    assert (
+        len(rows("remote/episodes.csv")) == len(list(Path("remote/trajectories").iterdir())) == 20
+    )
+    assert not list(Path("first").rglob("*.npz")) + list(Path("second").rglob("*.npz"))
+
+
+def test_no_scheduler_gives_a_message(cli, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as reserved:  # ours, and not listening
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        result = cli("benchmark", "--agent", "random", "--scheduler", address)
+    assert result.code == 1
+    assert f"Cannot reach a Dask scheduler at {address}" in result.err
+
+
+def test_without_dask_the_message_names_the_extra(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert ".[cluster]" in cli("benchmark", "--agent", "random", "--scheduler", "unused").err
