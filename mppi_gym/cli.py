@@ -29,7 +29,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_AGENT = "A built-in name, a TOML file, or module:factory."
+_AGENT = "A built-in name, a TOML file, a saved .zip or .npz, or module:factory."
 _TASK = "cartpole, racecar, forest, a Gymnasium id, a TOML file, or module:factory."
 Run = Annotated[Path, Argument(help="A run folder.")]
 Out = Annotated[Path | None, Option(help="The folder to write or resume. Default: one in runs/.")]

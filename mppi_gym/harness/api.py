@@ -30,8 +30,9 @@ def evaluate(
     """Play one agent on one env, in this process, on the seeds from `seed` up.
 
     Args:
-        agent: A name such as "mppi", an object with `act` or `predict`, or a function that makes
-            one from the env. An object is used as it is, and its `reset` starts each episode.
+        agent: A name such as "mppi", a saved `.zip` or `.npz`, an object with `act` or `predict`,
+            or a function that makes one from the env. An object is used as it is, and its `reset`
+            starts each episode.
         env: A task's name such as "forest", a Gymnasium id, an env, or a function that makes one.
         agent_settings, env_settings: Keyword arguments, for what is not given as an object.
         out: A folder for the run. An interrupted run resumes from it.

@@ -60,7 +60,9 @@ def plain(value: Any) -> Any:
 def _outline(thing: Any, seen: set[int], depth: int) -> Any:
     if thing is None or isinstance(thing, str | bool):
         return thing
-    if isinstance(thing, int | float | complex | bytes | np.generic | Path | range):
+    if isinstance(thing, bytes):
+        return hashlib.sha256(thing).hexdigest()
+    if isinstance(thing, int | float | complex | np.generic | Path | range):
         return str(thing)
     if isinstance(thing, np.ndarray) and thing.dtype != object:
         return [thing.shape, hashlib.sha256(thing.tobytes()).hexdigest()]

@@ -4,7 +4,9 @@ import dataclasses
 import importlib
 import importlib.util
 import inspect
+import os
 import sys
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,31 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from mppi_gym import _checks
 from mppi_gym.agents import registry
 from mppi_gym.envs import TASKS
-from mppi_gym.errors import MppiGymError, SettingError
+from mppi_gym.errors import MppiGymError, SettingError, StorageError
+
+_MAX_SAVED_BYTES = 1 << 30
+
+
+class SavedAgent:
+    """Makes the agent in a `.zip` or `.npz`. It holds the bytes: a worker may not have the file."""
+
+    def __init__(self, path: Path) -> None:
+        self.name = path.name
+        try:
+            if path.stat().st_size > _MAX_SAVED_BYTES:
+                raise SettingError(f"{path} is over 1 GB, too large to send with each episode.")
+            self.content = path.read_bytes()
+        except OSError as error:
+            raise StorageError(f"Cannot read {path}: {error.strerror}.") from None
+
+    def __call__(self, env: gym.Env, seed: int, **settings: Any) -> Any:
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, self.name)
+            path.write_bytes(self.content)
+            try:
+                return registry.load_agent(path, env, seed=seed, **settings)
+            except MppiGymError as error:
+                raise type(error)(str(error).replace(str(path), self.name)) from None
 
 
 def is_agent(thing: object) -> bool:
@@ -29,6 +55,8 @@ def name_of(thing: object) -> str:
 
 def find_agent(given: Any, folder: Path) -> tuple[str, Any]:
     """The name to show, and the source to build from."""
+    if isinstance(given, str | os.PathLike) and str(given).lower().endswith((".zip", ".npz")):
+        return Path(given).as_posix(), SavedAgent(folder / given)
     if isinstance(given, str) and ":" not in given:
         name = _checks.choice("agent", given.strip().lower(), registry.AGENTS)
         return name, name

@@ -1,6 +1,7 @@
 import math
 import os
 import random
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import mppi_gym
 from mppi_gym.errors import SettingError
 from mppi_gym.harness import episode as episode_module
+from mppi_gym.harness.experiment import grids
 from tests.harness.support import outcomes
 from tests.harness.toys import Constant, Feedback, Fragile, Line, Sloppy
 
@@ -78,6 +80,19 @@ def test_an_episode_is_the_plain_loop_whatever_is_recorded(task, tmp_path):
     with np.load(next(tmp_path.glob("run/trajectories/*seed3.npz")), allow_pickle=False) as stored:
         np.testing.assert_array_equal(stored["costs"], costs)
         np.testing.assert_array_equal(stored["states"][-1], env.unwrapped.state)
+
+
+def test_a_saved_agent_enters_by_its_path_and_travels_without_its_file(cli):
+    saved = Path(mppi_gym.__file__).with_name("agents") / "policies" / "cartpole-ppo-0.npz"
+    Path("mine.npz").write_bytes(saved.read_bytes())
+    (grid,) = grids("agent", "mine.npz")
+    Path("mine.npz").write_bytes(saved.read_bytes()[:200])
+    task = {"task": "cartpole", "settings": {"duration": 0.2}}
+    agents = {"mine": grid.source, "shipped": {"agent": "ppo", "settings": {"training_seed": 0}}}
+    mine, shipped = mppi_gym.benchmark(agents, task, 1, workers=1).summary()
+    assert mine.mean_cost.value == shipped.mean_cost.value < math.inf
+    assert mine.training_steps == shipped.training_steps > 0
+    assert ": mine.npz is cut short" in cli("run", "cartpole", "--agent", "mine.npz").err
 
 
 def test_an_agent_made_for_another_forest_is_refused():
