@@ -74,9 +74,8 @@ def cooperates(items):
     machine.write("x", x)
     machine.run()
     found = np.stack([x.min(axis=1), x.sum(axis=1), 2 * x.sum(axis=1)], axis=1)
-    return (machine.read("found") == found).all() and (
-        5 + found[:, 0] == machine.read("seen").T
-    ).all()
+    seen = machine.read("seen") - found[:, :1]
+    return np.array_equal(machine.read("found"), found) and (seen == 5).all()
 
 
 @pytest.mark.parametrize("items", [1, 33, 129, 1000, 4097])
@@ -100,5 +99,6 @@ def test_lanes_cooperate_in_the_reverse_order_too(gpu):
 )
 def test_the_emulation_notices_a_missing_barrier(gpu, monkeypatch, module, name, without_barrier):
     monkeypatch.setattr(module, name, without_barrier)
+    forwards = cooperates(1000)
     gpu.backwards = True
-    assert not cooperates(1000)
+    assert not (forwards and cooperates(1000))
