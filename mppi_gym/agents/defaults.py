@@ -5,6 +5,8 @@ from typing import Any
 _CARTPOLE = {"samples": 512, "iterations": 2, "horizon": 50, "knots": 6}
 _RACECAR = {"samples": 512, "iterations": 2, "horizon": 100, "knots": 6}
 _FOREST = {"samples": 512, "iterations": 2, "horizon": 65, "knots": 8}
+_DDP_CARTPOLE = {"horizon": 40, "iterations": 5, "control_cost": 0.1}
+_DDP_RACECAR = {"horizon": 100, "iterations": 2, "control_cost": 0.1, "regularisation": 1.0}
 
 # "mppi-paper" keeps the paper's horizon, R and exact temperature, with the best ν of its range.
 TUNED: dict[str, dict[str, dict[str, Any]]] = {
@@ -13,17 +15,28 @@ TUNED: dict[str, dict[str, dict[str, Any]]] = {
         "mppi-paper": {"nu": 1500.0},
         "cem": _CARTPOLE,
         "predictive-sampling": _CARTPOLE,
+        "ddp": _DDP_CARTPOLE,
+        "ddp-shaped": _DDP_CARTPOLE,
     },
     "mppi_gym.racecar": {
         "mppi": _RACECAR,
         "mppi-paper": {"nu": 50.0},
         "cem": _RACECAR,
         "predictive-sampling": _RACECAR,
+        "ddp": _DDP_RACECAR,
+        "ddp-shaped": _DDP_RACECAR,
     },
     "mppi_gym.forest": {
         "mppi": _FOREST,
         "mppi-paper": {"nu": 300.0},
         "cem": _FOREST,
         "predictive-sampling": _FOREST,
+        "ddp": {"horizon": 100, "iterations": 2, "control_cost": 1.0},
+        "ddp-shaped": {
+            "horizon": 80,
+            "iterations": 2,
+            "control_cost": 300.0,
+            "parameters": {"smooth_tree_weight": 5000.0, "smooth_tree_scale": 0.3},
+        },
     },
 }
