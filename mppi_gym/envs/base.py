@@ -2,9 +2,7 @@
 
 import copy
 import math
-from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import gymnasium as gym
@@ -14,10 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from mppi_gym import _checks
 from mppi_gym._checks import Array
 from mppi_gym.envs.bullet import World
+from mppi_gym.envs.episode import Episode, Snapshot
 from mppi_gym.envs.window import Window, has_display
 from mppi_gym.errors import ActionError, SettingError, StateError
 from mppi_gym.models.model import Model
-from mppi_gym.models.task import DT, Task, TaskParameters
+from mppi_gym.models.task import DT, Task
 
 if TYPE_CHECKING:
     from mppi_gym.envs.rendering.scene import Scene
@@ -25,35 +24,6 @@ if TYPE_CHECKING:
 Observation = NDArray[np.float32]
 T = TypeVar("T", bound=Task[Any])
 W = TypeVar("W", bound=World)
-_TRAIL_STEPS = 100
-
-
-@dataclass
-class Episode:
-    """All that changes during an episode, but for the random generator."""
-
-    state: Array
-    steps: int = 0
-    cost: float = 0.0
-    progress: float = 0.0  # toward success, in the task's own measure
-    task_time: float | None = None
-    success: bool = False
-    crashed: bool = False
-    terminated: bool = False
-    trail: deque[Array] = field(default_factory=lambda: deque(maxlen=_TRAIL_STEPS))
-    delayed: list[list[float]] = field(default_factory=list)  # actions sent but not yet applied
-    sensor: np.random.Generator | None = None  # of the observation noise, if there is any
-    misreading: Array | None = None  # what that noise adds to the present state
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """A moment of an episode, for `restore`. Its fields are private."""
-
-    _parameters: TaskParameters
-    _episode: Episode
-    _random: np.random.Generator
-    _scenery: Any
 
 
 class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
@@ -119,19 +89,7 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         return self._observation(), {"cost": self._episode.cost}
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        episode, task = self._episode, self.task
-        limit = task.control_limit
-        actions = _checks.finite_array("action", action, limit.shape, ActionError).tolist()
-        if episode.delayed:
-            actions, *episode.delayed = *episode.delayed, actions
-        noise = self.np_random.normal(0, task.parameters.noise * task.natural_std, len(limit))
-        control = [
-            min(max(min(max(wanted, -1.0), 1.0) * most + disturbance, -most), most)
-            for wanted, most, disturbance in zip(
-                actions, limit.tolist(), noise.tolist(), strict=True
-            )
-        ]
-
+        episode, control = self._episode, self._control(action)
         before = episode.state
         if not episode.crashed:
             # PyBullet starts each step from the state that it last gave, so the state is all that
@@ -148,7 +106,8 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         terms = self._cost_terms()
         episode.cost = sum(terms.values())
         info: dict[str, Any] = {"cost": episode.cost}
-        info.update((f"cost_{name}", value) for name, value in terms.items())
+        for name, value in terms.items():
+            info["cost_" + name] = value
         steps_left = max(self.max_steps - episode.steps, 0)
         truncated = steps_left == 0 and not episode.terminated
         remaining = steps_left * self._forfeit() if episode.crashed else 0.0
@@ -243,6 +202,21 @@ class TaskEnv(gym.Env[Observation, NDArray[np.float32]], Generic[T, W]):
         if not (seen <= self.task.observation_limit[: len(seen)]).all():
             raise StateError(f"state {state.tolist()} lies outside the observation space.")
         return {"state": state}
+
+    def _control(self, action: ArrayLike) -> list[float]:
+        """What reaches the vehicle. On so few numbers, plain floats beat arrays."""
+        episode, task = self._episode, self.task
+        shape = task.control_limit.shape
+        usual = type(action) is np.ndarray and action.shape == shape and action.dtype.kind == "f"
+        if not (usual and math.isfinite(sum(actions := action.tolist()))):  # type: ignore[union-attr]
+            actions = _checks.finite_array("action", action, shape, ActionError).tolist()
+        if episode.delayed:
+            actions, *episode.delayed = *episode.delayed, actions
+        spread, draw = task.parameters.noise * task.natural_std, self.np_random.standard_normal
+        return [
+            min(max(min(max(wanted, -1.0), 1.0) * most + spread * draw(), -most), most)
+            for wanted, most in zip(actions, task.control_limit.tolist(), strict=True)
+        ]
 
     def _misread(self) -> None:
         episode, task = self._episode, self.task

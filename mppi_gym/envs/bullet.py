@@ -165,7 +165,8 @@ class CartAndPole(World):
         self._motor(self._CART, speed, max_force=1e12)
 
     def _motor(self, joint: int, speed: float, max_force: float) -> None:
-        mode = self.api.VELOCITY_CONTROL
-        self.api.setJointMotorControl2(
-            self.body, joint, mode, 0.0, speed, max_force, physicsClientId=self.client
+        api = self.api
+        # After the force come PyBullet's own defaults: two gains, and no speed limit.
+        api.setJointMotorControl2(
+            self.body, joint, api.VELOCITY_CONTROL, 0, speed, max_force, 0.1, 1, -1, self.client
         )
