@@ -100,8 +100,10 @@ def _prepare(
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
         cpu=target.cpu, features=target.features, opt=2, jit=True
     )
-    # Without these widths LLVM keeps to 256-bit registers on most AVX-512 processors.
-    attributes = '{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+    # Without these widths LLVM keeps to 256-bit registers on most AVX-512 processors, and
+    # without an aligned stack each register that it spills straddles two cache lines.
+    widths = '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
+    attributes = f"{{ nounwind alignstack=64 {widths} }}"
     module = llvm.parse_assembly(f"{source}\nattributes #0 = {attributes}", context)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
