@@ -31,7 +31,7 @@ TUNED: dict[str, dict[str, dict[str, Any]]] = {
         "mppi-paper": {"nu": 300.0},
         "cem": _FOREST,
         "predictive-sampling": _FOREST,
-        "ddp": {"horizon": 100, "iterations": 2, "control_cost": 1.0},
+        "ddp": {"horizon": 150, "iterations": 2, "control_cost": 1.0},
         "ddp-shaped": {
             "horizon": 80,
             "iterations": 2,
