@@ -1,6 +1,7 @@
 """Jobs on a Dask cluster. Code goes out and results come back over the network, never by disk."""
 
 import itertools
+import logging
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -72,7 +73,13 @@ class Cluster(Workers):
             yield running.pop(future), result
 
     def close(self) -> None:
-        self._client.close()
+        # After the scheduler has died, closing cancels a reconnection, and Dask logs a traceback.
+        log = logging.getLogger("distributed.client")
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            self._client.close()
+        finally:
+            log.disabled = was_disabled
 
 
 class _Opaque:

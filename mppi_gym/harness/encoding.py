@@ -89,7 +89,8 @@ def _stream(path: Path, frames: Iterable[NDArray[np.uint8]], **options: Any) -> 
         "ffmpeg_log_level": "error",
     }
     count = 0
-    with imageio.get_writer(path, **options) as writer:
+    writer = imageio.get_writer(path, **options)
+    with writer:
         for frame in frames:
             try:
                 writer.append_data(frame)

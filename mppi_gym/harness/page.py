@@ -24,6 +24,7 @@ table { border-collapse: collapse; width: 100%; font-size: 14px; overflow-wrap: 
 th, td { padding: .3rem .6rem; text-align: left; border-bottom: 1px solid #e8ecf1 }
 th { background: #f3f5f8 }
 .number { text-align: right; white-space: nowrap }
+small { display: block; color: #586474 }
 .note, figcaption { color: #586474; font-size: 13px; margin: .4rem 0 }
 .warning { background: #fff4d6; padding: .6rem 1rem; border-left: 4px solid #e69f00 }
 figure { margin: 1rem 0 }
@@ -56,15 +57,23 @@ def html_page(
 
 def _table(table: TextTable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
-        kinds = ["text"] * table.text_columns + ["number"] * (len(cells) - table.text_columns)
-        pairs = zip(kinds, map(escape, cells), strict=True)
-        return "<tr>" + "".join(f'<{tag} class="{k}">{cell}</{tag}>' for k, cell in pairs) + "</tr>"
+        names = [f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[: table.text_columns]]
+        numbers = [
+            f'<{tag} class="number">{_number(cell)}</{tag}>' for cell in cells[table.text_columns :]
+        ]
+        return f"<tr>{''.join(names + numbers)}</tr>"
 
     body = "\n".join(row(cells, "td") for cells in table.rows)
     return (
         f'<h2>{table.title}</h2><div class="scroll"><table><thead>{row(table.header, "th")}</thead>'
         f"<tbody>{body}</tbody></table></div>{''.join(map(_note, table.notes))}"
     )
+
+
+def _number(cell: str) -> str:
+    """An interval goes under its value, which keeps the table narrow."""
+    value, bracket, interval = escape(cell).partition(" [")
+    return f"{value}<small>{bracket}{interval}</small>" if bracket else value
 
 
 def _task_sections(folder: RunFolder, episodes: Sequence[Episode]) -> Iterator[str]:

@@ -201,7 +201,8 @@ def _find_spec(name: str) -> EnvSpec:
         return spec
     # With the class itself in it, the spec can travel to a machine that lacks the user's module.
     try:
-        return dataclasses.replace(spec, entry_point=load_env_creator(spec.entry_point))
+        creator: Any = load_env_creator(spec.entry_point)
+        return dataclasses.replace(spec, entry_point=creator)
     except Exception as error:
         raise SettingError(f"Cannot load {spec.id}: {type(error).__name__}: {error}") from error
 

@@ -73,7 +73,7 @@ class Recorder:
                 arrays[name] = np.array(series)
         if self._task is not None and "states" in arrays:
             arrays["path"] = self._task.path_points(arrays["states"]).astype(np.float32)
-        numeric = {k: v for k, v in arrays.items() if np.asarray(v).dtype != object}
+        numeric: dict[str, Any] = {k: v for k, v in arrays.items() if np.asarray(v).dtype != object}
         file = io.BytesIO()
         np.savez_compressed(file, **numeric)
         return file.getvalue()
@@ -106,6 +106,7 @@ def load(path: Path, names: list[str] | None = None) -> Trajectory:
     """The file's arrays, or those among `names` that it has."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            assert archive.zip
             if sum(member.file_size for member in archive.zip.infolist()) > _MAX_BYTES:
                 raise ValueError("it unpacks to over 2 GB")
             return {name: archive[name] for name in archive if names is None or name in names}

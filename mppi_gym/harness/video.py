@@ -21,7 +21,7 @@ from mppi_gym.harness.workers import Lost, Workers, local_workers, worker_count
 MAX_FRAMES = 100_000
 _MAX_DRAWING_PROCESSES = 8  # more would wait for the encoder
 _GAP = 4  # pixels between panels
-README_CLIP = VideoSettings("gif", 480, 270, fps=25, seconds=6.0, colours=64)
+README_CLIP = VideoSettings("gif", 480, 270, fps=25, seconds=6.0, colours=128)
 
 
 @dataclass(frozen=True)

@@ -165,6 +165,7 @@ def serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     while True:
         function, job = jobs.get()
+        reply: tuple[Any, MppiGymError | None]
         try:
             reply = function(job), None
         except MppiGymError as error:

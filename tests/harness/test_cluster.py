@@ -19,7 +19,7 @@ distributed = pytest.importorskip("distributed")
 
 
 @pytest.fixture
-def address(tmp_path):
+def dask(tmp_path):
     with contextlib.ExitStack() as stack:
 
         def start(name, *arguments):
@@ -27,20 +27,21 @@ def address(tmp_path):
             silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
             command = python("-I", "-m", "dask", *arguments, *local, cwd=tmp_path / name, **silent)
-            stack.enter_context(command)
+            return stack.enter_context(command)
 
         file = tmp_path / "scheduler.json"
-        start("scheduler", "scheduler", "--port", 0, "--scheduler-file", file)
+        scheduler = start("scheduler", "scheduler", "--port", 0, "--scheduler-file", file)
         wait_until(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
         for name in ("first", "second"):
             start(name, "worker", address, "--nthreads", 1, "--no-nanny")
         with distributed.Client(address) as client:
             client.wait_for_workers(2, timeout=120)
-        yield address
+        yield address, scheduler
 
 
-def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(address, tmp_path, cli):
+def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(dask, tmp_path, cli):
+    address, scheduler = dask
     agents = ["random", {"agent": "mppi", "settings": {"samples": 64, "horizon": 10}}]
     task = {"task": "forest", "settings": {"duration": 0.3}}
     remote = mppi_gym.benchmark(agents, task, 2, scheduler=address, out="built-in")
@@ -71,6 +72,16 @@ def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(address, 
         len(rows("remote/episodes.csv")) == len(list(Path("remote/trajectories").iterdir())) == 20
     )
     assert not list(Path("first").rglob("*.npz")) + list(Path("second").rglob("*.npz"))
+
+    log.unlink()
+    Path("stall").touch()
+    with python(*command, "--scheduler", address, "--out", "cut") as process:
+        wait_until(lambda: process.poll() or (log.exists() and log.read_text().count("\n") >= 7))
+        scheduler.kill()
+        _, errors = process.communicate(timeout=120)
+    assert "The cluster failed" in errors
+    assert "Traceback" not in errors
+    assert outcomes(RunFolder(Path("cut")).episodes()) == outcomes(serial)[:6]
 
 
 def test_no_scheduler_gives_a_message(cli, monkeypatch):

@@ -41,7 +41,7 @@ QUICK = Scale(
     racecar_samples=(10, 100, 1000),
 )
 # An episode in the forest is short, and a crash rate needs more of them than a mean does.
-_FOREST_SEEDS = 3
+_FOREST_SEEDS = 2
 
 
 def experiments(scale: Scale) -> dict[str, Experiment]:
