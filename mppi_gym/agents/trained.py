@@ -19,7 +19,7 @@ from mppi_gym.models.task import Task
 
 SHIPPED = Path(__file__).parent / "policies"
 TRAINING_SEEDS = (0, 1, 2)
-# The lowest mean cost on the validation seeds, as `benchmarks/policies.py --validate` prints it.
+# The lowest mean cost on the validation seeds, as `benchmarks/policies.py validate` prints it.
 BEST_TRAINING_SEED = {
     "cartpole": {"ppo": 0, "sac": 0},
     "racecar": {"ppo": 0, "sac": 0},

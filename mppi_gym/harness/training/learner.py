@@ -1,6 +1,8 @@
 """Stable-Baselines3's PPO or SAC, set up from a recipe, with checkpoints that need no pickle."""
 
+import contextlib
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,16 +15,18 @@ from mppi_gym.agents.archive import Arrays
 from mppi_gym.agents.features import Rows
 from mppi_gym.agents.network import Network
 from mppi_gym.envs.sb3 import Sb3VecEnv
-from mppi_gym.errors import SettingError
+from mppi_gym.errors import ActionError, SettingError
 from mppi_gym.harness.training.practice import Practice
 from mppi_gym.harness.training.recipe import Recipe
 
 _ALGORITHMS: dict[str, Any] = {"ppo": sb3.PPO, "sac": sb3.SAC}
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
-# The recipe's other keys set the first of these. A policy file could not hold the effect of SDE.
 _NOT_FOR_RECIPES = {
-    *("policy", "env", "learning_rate", "policy_kwargs", "seed", "device", "verbose"),
-    *("use_sde", "sde_sample_freq", "use_sde_at_warmup", "_init_setup_model", "tensorboard_log"),
+    *("policy", "env", "learning_rate", "policy_kwargs", "seed", "device"),  # set here
+    *("use_sde", "sde_sample_freq", "use_sde_at_warmup"),  # a policy file cannot hold these
+    *("verbose", "tensorboard_log", "stats_window_size", "_init_setup_model"),
+    *("action_noise", "optimize_memory_usage", "replay_buffer_class", "replay_buffer_kwargs"),
+    *("rollout_buffer_class", "rollout_buffer_kwargs"),
 }
 _SHARES = ("gamma", "gae_lambda", "tau")
 _MOST_STORED_STEPS = 20_000_000
@@ -56,6 +60,7 @@ class Learner:
             )
         except (AssertionError, TypeError, ValueError) as error:
             raise SettingError(f"Stable-Baselines3 refuses the recipe's [sb3]: {error}") from error
+        self._gradient_steps = keywords.get("gradient_steps", 1)
         self.model.set_logger(Logger(None, []))
         self.model.num_timesteps = steps_done
         self._refill_until = steps_done and steps_done + getattr(self.model, "learning_starts", 0)
@@ -69,8 +74,14 @@ class Learner:
         refilling = self.steps < self._refill_until
         if not self._is_ppo:
             # A checkpoint has no replay buffer, so the policy fills one before it learns again.
-            self.model.gradient_steps = 0 if refilling else self.recipe.sb3.get("gradient_steps", 1)
-        self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
+            self.model.gradient_steps = 0 if refilling else self._gradient_steps
+        try:
+            self.model.learn(steps, reset_num_timesteps=False, log_interval=None)
+            sound = all(tensor.isfinite().all() for tensor in self._tensors().values())
+        except ActionError:  # which says that an action is not finite
+            sound = False
+        if not sound:
+            raise SettingError("The training diverged. Lower learning_rate, or the reward.")
 
     def export(self, observations: Rows) -> Network:
         recipe, policy = self.recipe, self.model.policy
@@ -125,10 +136,18 @@ class Learner:
         return {"actor": model.actor.optimizer, "critic": model.critic.optimizer} | learnt
 
 
-def configure_torch(threads: int) -> None:
-    torch.set_num_threads(threads)
-    torch.set_flush_denormal(True)  # Adam's moments decay into them, and they are slow
-    torch.distributions.Distribution.set_default_validate_args(False)
+@contextlib.contextmanager
+def quick_torch(threads: int) -> Iterator[None]:
+    """Settings that suit small networks. PyTorch's are global, so they are put back."""
+    validate = torch.distributions.Distribution.set_default_validate_args
+    with contextlib.ExitStack() as restore:
+        restore.callback(torch.set_num_threads, torch.get_num_threads())
+        restore.callback(torch.set_flush_denormal, False)
+        restore.callback(validate, __debug__)
+        torch.set_num_threads(threads)
+        torch.set_flush_denormal(True)  # Adam's moments decay into them, and they are slow
+        validate(False)
+        yield
 
 
 def _keywords(recipe: Recipe) -> dict[str, Any]:
@@ -141,7 +160,9 @@ def _keywords(recipe: Recipe) -> dict[str, Any]:
         if type(default) is int:
             least = 0 if name == "learning_starts" else 1
             keywords[name] = _checks.count(f"sb3.{name}", value, at_least=least)
-        elif type(default) is float:
+        elif type(default) is bool:
+            keywords[name] = _checks.flag(f"sb3.{name}", value)
+        elif not (isinstance(default, str) and isinstance(value, str)):  # such as "auto"
             limits = {"at_least": 0, "at_most": 1} if name in _SHARES else {}
             keywords[name] = _checks.number(f"sb3.{name}", value, **limits)
     given = defaults | keywords

@@ -13,6 +13,7 @@ import numpy as np
 
 from mppi_gym import _checks
 from mppi_gym.agents import archive
+from mppi_gym.agents.features import Rows
 from mppi_gym.agents.network import Network
 from mppi_gym.errors import SettingError, StorageError
 from mppi_gym.harness.progress import progress_bar
@@ -36,51 +37,53 @@ def train(
     seed = _checks.count("seed", seed, at_least=0)
     threads = _checks.count("threads", threads, at_most=1024)
     _checks.needs_rl_extra("Training")
-    from mppi_gym.harness.training.learner import configure_torch
+    from mppi_gym.harness.training.learner import quick_torch
 
-    configure_torch(threads)
     identity = json.loads(json.dumps({"seed": seed, **dataclasses.asdict(recipe)}))
-    learner, curve = _start(recipe, identity, folder)
     # The score is of whole episodes, however short those of the practice are.
     parameters = {name: value for name, value in recipe.env.items() if name != "duration"}
-    envs = practice.make_envs(recipe, recipe.validation_episodes, parameters)
-    folder.mkdir(parents=True, exist_ok=True)
-    started = time.process_time() - (curve[-1].cpu_seconds if curve else 0.0)
     interval = math.ceil(recipe.steps / recipe.checkpoints)
-    title = f"{recipe.algorithm} on {recipe.task}"
-    with (
-        contextlib.closing(learner),
-        contextlib.closing(envs),
-        progress_bar(title, recipe.steps, progress) as report,
-    ):
+    with quick_torch(threads), contextlib.ExitStack() as stack:
+        learner, curve = _start(recipe, identity, folder)
+        stack.callback(learner.close)
+        envs = practice.make_envs(recipe, recipe.validation_episodes, parameters)
+        stack.callback(envs.close)
+        title = f"{recipe.algorithm} on {recipe.task}"
+        report = stack.enter_context(progress_bar(title, recipe.steps, progress))
+        folder.mkdir(parents=True, exist_ok=True)
+        started = time.process_time() - (curve[-1].cpu_seconds if curve else 0.0)
         while learner.steps < recipe.steps:
             due = min((learner.steps // interval + 1) * interval, recipe.steps)
-            while learner.steps < due:
-                learner.learn(
-                    min(math.ceil(interval / _REPORTS_PER_CHECKPOINT), due - learner.steps)
-                )
+            while (left := due - learner.steps) > 0:
+                learner.learn(min(math.ceil(interval / _REPORTS_PER_CHECKPOINT), left))
                 report(min(learner.steps, recipe.steps))
-            state = learner.state()
-            if not all(np.isfinite(array).all() for array in state.values()):
-                raise SettingError("The training diverged. Lower learning_rate or the reward.")
             blank = np.zeros((1, *(envs.single_observation_space.shape or ())), np.float32)
             cost, success, seen = practice.validate(learner.export(blank), envs)
-            point = Point(learner.steps, round(time.process_time() - started, 1), cost, success)
-            examples = seen[np.linspace(0, len(seen) - 1, _EXAMPLES).astype(int)]
-            is_best = all(cost < earlier.cost for earlier in curve)
-            best = learner.export(examples) if is_best else Network.load(folder / POLICY)
-            curve.append(point)
-            # The whole run is the price of its best policy.
-            history = {"steps": point.steps, "cpu_seconds": point.cpu_seconds, "run": identity}
-            dataclasses.replace(best, training=history).save(folder / POLICY)
-            header = {"run": identity, "curve": [dataclasses.astuple(p) for p in curve]}
-            archive.write(folder / CHECKPOINT, _KIND, _VERSION, header, state)
-            curves.write(folder / CURVE, curve)
+            curve.append(
+                Point(learner.steps, round(time.process_time() - started, 1), cost, success)
+            )
+            _save(folder, learner, identity, curve, seen)
             if progress:
-                print(point, file=sys.stderr)
+                print(curve[-1], file=sys.stderr)
     curves.write(folder / CURVE, curve)
     curves.plot(folder / PLOT, {recipe.task: {recipe.algorithm: [curve]}})
     return curve
+
+
+def _save(
+    folder: Path, learner: "Learner", identity: dict[str, Any], curve: list[Point], seen: Rows
+) -> None:
+    *earlier, latest = curve
+    if all(latest.cost < point.cost for point in earlier):
+        best = learner.export(seen[np.linspace(0, len(seen) - 1, _EXAMPLES).astype(int)])
+    else:
+        best = Network.load(folder / POLICY)
+    # The whole run is the price of its best policy.
+    history = {"steps": latest.steps, "cpu_seconds": latest.cpu_seconds, "run": identity}
+    dataclasses.replace(best, training=history).save(folder / POLICY)
+    header = {"run": identity, "curve": [dataclasses.astuple(point) for point in curve]}
+    archive.write(folder / CHECKPOINT, _KIND, _VERSION, header, learner.state())
+    curves.write(folder / CURVE, curve)
 
 
 def _start(recipe: Recipe, identity: dict[str, Any], folder: Path) -> tuple["Learner", list[Point]]:

@@ -1,0 +1,221 @@
+"""`mppi-gym train`, with real Stable-Baselines3."""
+
+import dataclasses
+import pickle
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from imageio import v3 as imageio
+from typer.testing import CliRunner
+
+import mppi_gym
+from mppi_gym import cli
+from mppi_gym.agents.network import ALGORITHMS, Network
+from mppi_gym.envs import TASKS
+from mppi_gym.errors import SettingError, StorageError
+from mppi_gym.harness.training import curves, practice, run
+from mppi_gym.harness.training.learner import Learner
+from mppi_gym.harness.training.recipe import SHIPPED, Shaping, read_recipe
+
+every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
+
+
+def test_a_short_training_learns_to_swing_up_in_pybullet(tmp_path):
+    changes = ["--set", "steps=2e5", "--set", "checkpoints=4", "--set", "final_learning_rate=1e-3"]
+    result = CliRunner().invoke(cli.app, ["train", "CartPole", *changes, "--out", str(tmp_path)])
+    assert result.exit_code == 0, result.output
+    assert "validation cost" in result.output
+    curve = curves.read(tmp_path / "curve.csv")
+    assert len(curve) == 4
+    assert 2e5 <= curve[-1].steps < 2.1e5
+    assert imageio.imread(tmp_path / "curve.png").std() > 0
+    env = gym.make(TASKS["cartpole"], duration=4)
+    agent = mppi_gym.load_agent(tmp_path / "policy.npz", env)
+    assert agent.describe()["training_steps"] == curve[-1].steps
+    observation, _ = env.reset(seed=0)
+    costs = []
+    for _ in range(200):
+        observation, *_, info = env.step(agent.act(observation))
+        costs.append(info["cost"])
+    assert np.mean(costs) < 500  # hanging costs 2,000
+
+
+@every_algorithm
+@pytest.mark.parametrize("task", TASKS)
+def test_the_exported_network_acts_as_the_original(tiny_recipe, tmp_path, task, algorithm):
+    learner = Learner(tiny_recipe(task, algorithm), 0)
+    learner.learn(64)
+    with torch.no_grad():  # a young policy's actions are all near zero
+        for weights in learner.model.policy.parameters():
+            weights += 0.1 * torch.randn_like(weights)
+    env = gym.make(TASKS[task])
+    start = env.reset(seed=0)[0]
+    observations = np.random.default_rng(0).normal(start, 3, (200, len(start))).astype(np.float32)
+    learner.export(start[None]).save(tmp_path / "policy.npz")
+    actions, _ = mppi_gym.load_agent(tmp_path / "policy.npz", env).predict(observations)
+    original, _ = learner.model.predict(learner.recipe.inputs(observations), deterministic=True)
+    assert original.std() > 0.05
+    np.testing.assert_allclose(actions, original, atol=1e-5)
+
+
+@every_algorithm
+def test_training_on_pybullet_copies(tiny_recipe, tmp_path, algorithm):
+    recipe = tiny_recipe("forest", algorithm, "simulator=pybullet", "checkpoints=1")
+    assert isinstance(practice.Practice(recipe).unwrapped, gym.vector.SyncVectorEnv)
+    (point,) = run.train(recipe, 0, tmp_path, progress=False)
+    assert point.steps == 128
+    assert Network.load(tmp_path / "policy.npz").algorithm == algorithm
+
+
+@every_algorithm
+def test_a_checkpoint_restores_networks_and_optimisers(tiny_recipe, algorithm):
+    first, second = (Learner(tiny_recipe("cartpole", algorithm), seed) for seed in (0, 1))
+    first.learn(64)
+    second.restore(first.state())
+    saved = [learner.model.get_parameters() for learner in (first, second)]
+    torch.testing.assert_close(saved[0]["policy"], saved[1]["policy"])
+    for name in saved[0].keys() - {"policy"}:
+        assert saved[0][name]["state"]
+        torch.testing.assert_close(saved[0][name]["state"], saved[1][name]["state"])
+    if algorithm == "sac":
+        assert first.model.log_ent_coef == second.model.log_ent_coef
+
+
+@every_algorithm
+def test_a_stopped_run_resumes_without_pickle(tiny_recipe, tmp_path, monkeypatch, algorithm):
+    recipe, learn = tiny_recipe("cartpole", algorithm), Learner.learn
+
+    def stop_halfway(learner, steps):
+        if learner.steps >= 64:
+            raise KeyboardInterrupt
+        learn(learner, steps)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Learner, "learn", stop_halfway)
+        with pytest.raises(KeyboardInterrupt):
+            run.train(recipe, 0, tmp_path, progress=False)
+    (before,) = curves.read(tmp_path / "curve.csv")
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, None)
+    first, second = run.train(recipe, 0, tmp_path, progress=False)
+    assert (first.steps, first.cpu_seconds, second.steps) == (64, before.cpu_seconds, 128)
+    assert second.cost != first.cost
+    longer = run.train(dataclasses.replace(recipe, steps=192), 0, tmp_path, progress=False)
+    assert [point.steps for point in longer] == [64, 128, 192]
+
+    with pytest.raises(SettingError, match="differs in seed"):
+        run.train(recipe, 1, tmp_path, progress=False)
+    checkpoint = tmp_path / "checkpoint.npz"
+    checkpoint.write_bytes(checkpoint.read_bytes()[:-100])
+    with pytest.raises(StorageError, match="cut short"):
+        run.train(recipe, 0, tmp_path, progress=False)
+
+
+def test_a_seed_repeats_and_the_best_policy_is_kept(tiny_recipe, tmp_path):
+    recipe = tiny_recipe("cartpole", "ppo", "checkpoints=4", "learning_rate=0.1")
+    costs = [
+        [point.cost for point in run.train(recipe, seed, tmp_path / str(i), progress=False)]
+        for i, seed in enumerate([0, 0, 1])
+    ]
+    assert costs[0] == costs[1] != costs[2]
+    assert any(min(curve) < curve[-1] for curve in costs), "the last was always the best"
+    for i, curve in enumerate(costs):
+        policy = Network.load(tmp_path / str(i) / "policy.npz")
+        assert practice.validate(policy, practice.make_envs(recipe, 2, {}))[0] == min(curve)
+
+
+def test_validation_gives_the_harness_score(tiny_recipe):
+    envs = practice.make_envs(tiny_recipe("forest", "ppo", "simulator=pybullet"), 2, {})
+    env = gym.make(TASKS["forest"])
+    agent = mppi_gym.make_agent("ppo", env)
+    cost, success, _ = practice.validate(lambda rows: agent.predict(rows)[0], envs)
+    episodes = mppi_gym.evaluate(agent, env, 2, seed=1000, progress=False).episodes
+    assert cost == pytest.approx(np.mean([episode.cost for episode in episodes]), rel=1e-3)
+    assert success == np.mean([episode.success for episode in episodes])
+
+
+def test_the_shaped_reward_is_the_stated_formula():
+    shaping = Shaping(
+        alive=1,
+        speed=0.5,
+        top_speed=4,
+        cost=0.1,
+        knee=10,
+        terms={"a": 0},
+        crash=7,
+        finish=3,
+        give_up=50,
+    )
+    info = {"cost_a": np.full(4, 99.0), "cost_b": np.array([10, 0, 0, 90.0])}
+    info["crashed"] = np.array([False, True, False, False])
+    observations = np.outer([2, 9, 0, 0], [0, 0, 0, 1])
+    rewards, ended = practice.shaped(shaping, observations, np.array([0, 1, 1, 0], bool), info)
+    assert rewards == pytest.approx([2 - np.log(2), 3 - 7, 1 + 3, 1 - np.log(10) - 7])
+    assert ended.tolist() == [False, True, True, True]
+
+
+def test_divergence_is_named_and_global_settings_are_put_back(tiny_recipe, tmp_path):
+    with pytest.raises(SettingError, match="diverged"):
+        run.train(tiny_recipe("cartpole", "sac", "learning_rate=1e20"), 0, tmp_path, progress=False)
+    assert np.float32(1e-38) / np.float32(10) > 0  # subnormal numbers are no longer flushed
+
+
+def test_a_folder_of_other_files_is_left_alone(tiny_recipe, tmp_path):
+    (tmp_path / "curve.csv").write_text("mine")
+    with pytest.raises(StorageError, match="no training run"):
+        run.train(tiny_recipe("cartpole", "ppo"), 0, tmp_path, progress=False)
+    assert (tmp_path / "curve.csv").read_text() == "mine"
+
+
+def test_without_the_extra_it_says_what_to_install(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    monkeypatch.setattr(sys, "argv", ["mppi-gym", "train", "forest", "--out", str(tmp_path / "a")])
+    with pytest.raises(SystemExit, match="1"):
+        cli.main()
+    assert 'pip install "mppi-gym[rl]"' in capsys.readouterr().err
+    assert not (tmp_path / "a").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("stpes=5", "Did you mean 'steps'"),
+        ("steps=0.5", "steps must be a whole number"),
+        ("sb3.gama=0.9", "Did you mean 'gamma'"),
+        ("sb3.gamma=high", "sb3.gamma must be a finite number"),
+        ("sb3.gamma=1.5", "sb3.gamma must be at most 1"),
+        ("sb3.n_steps=1e9", "steps held in memory"),
+        ("reward.crahs=1", "Did you mean 'crash'"),
+        ("reward.terms.angel=1", "Did you mean 'angle'"),
+        ("reward.speed=1", "forest alone"),
+        ("env.lenght=2", "Did you mean 'length'"),
+        ("steps.x=1", "steps must be a table"),
+        ("actor=[1e6]", "A width in actor"),
+        ("scale=[1,2]", "scale must be one number, or 5"),
+        ("scale=0", "must be above 0"),
+        ("features=tree_rays", "do not fit cartpole"),
+        ("task=forest", "not ppo on cartpole"),
+    ],
+)
+def test_a_bad_recipe_is_named_before_anything_is_written(tiny_recipe, tmp_path, change, message):
+    with pytest.raises(SettingError, match=message):
+        run.train(tiny_recipe("cartpole", "ppo", change), 0, tmp_path / "run", progress=False)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_recipe_reads_the_same_however_it_was_saved(tmp_path):
+    text = (SHIPPED / "forest-sac.toml").read_text(encoding="utf-8")
+    path = tmp_path / "recette é.toml"
+    path.write_text(text, encoding="utf-16", newline="\r\n")
+    assert read_recipe("Forest", "SAC", path) == read_recipe("forest", "sac")
+
+
+def test_the_checkouts_recipes_are_the_packages_own_files():
+    link = Path(__file__).parents[2] / "agents" / "recipes"
+    if not link.is_symlink():
+        pytest.skip("this checkout has no symbolic links")
+    assert link.resolve() == link.parents[1].resolve() / "mppi_gym" / "agents" / "recipes"
