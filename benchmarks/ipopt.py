@@ -1,4 +1,4 @@
-"""Optimal control of a Model by IPOPT, with CasADi's derivatives: an outside solver to check ours."""
+"""Optimal control of a Model by IPOPT, with CasADi's derivatives: an outside check of ours."""
 
 import operator
 from dataclasses import dataclass

@@ -8,7 +8,6 @@ then replayed through the NumPy model, and the lowest replayed cost is the resul
 import math
 import sys
 
-import casadi
 import numpy as np
 
 import mppi_gym

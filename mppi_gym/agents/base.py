@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -17,6 +18,7 @@ from mppi_gym.models.model import Model
 from mppi_gym.models.table import Table
 
 MAX_HORIZON = 10_000
+_LARGEST = 3e38  # that float32 can hold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,10 +131,13 @@ class ModelAgent(Agent):
             type(observation) is np.ndarray
             and observation.shape == shape
             and observation.dtype.kind == "f"
-            and abs(sum(observation.tolist())) < np.inf
+            and math.hypot(*observation.tolist()) < _LARGEST
         ):
             return observation  # the usual case, told apart in a microsecond
-        return _checks.finite_array("state", observation, shape, StateError)
+        state = _checks.finite_array("state", observation, shape, StateError)
+        if np.abs(state).max() > _LARGEST:
+            raise StateError(f"state must be within ±{_LARGEST:g}, not {state}.")
+        return state
 
     def _action(self, control: NDArray[Any]) -> NDArray[Any]:
         if self._task is not None:

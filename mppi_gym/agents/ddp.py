@@ -59,6 +59,7 @@ def _own_parameters(given: object, model: Model) -> dict[str, float]:
 class Ddp(ModelAgent):
     name = "ddp"
     settings_class = DdpSettings
+    _path: Array | None
 
     def __init__(self, target: Model | gym.Env, settings: dict[str, Any]) -> None:
         super().__init__(target, settings)
@@ -142,7 +143,7 @@ class Ddp(ModelAgent):
 
     def _restart(self) -> None:
         self._guess, self._steps = self._at_rest(), 0
-        self._path: Array | None = None
+        self._path = None
 
     def _at_rest(self) -> Policy:
         return self._open_loop(np.zeros((self._settings.horizon, self._model.control_size)))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,7 +41,7 @@ class KnotSampler(Sampler):
     as a share of `std`. A subclass says how much each sample weighs.
     """
 
-    remembered = ("plans", "spreads")
+    remembered: ClassVar[tuple[str, ...]] = ("plans", "spreads")
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)

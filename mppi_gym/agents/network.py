@@ -1,6 +1,7 @@
 """A trained policy in plain NumPy, and its file."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from mppi_gym.agents.features import FEATURES, Rows
 
 _KIND, _VERSION = "policy", 1
 _LARGEST_INPUT = 10.0  # in scales from the centre
-ACTIVATIONS = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
-_OUTPUTS = {"ppo": lambda x: np.minimum(np.maximum(x, -1), 1), "sac": np.tanh}
+_Function = Callable[[Rows], Rows]
+ACTIVATIONS: dict[str, _Function] = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0)}
+_OUTPUTS: dict[str, _Function] = {"ppo": lambda x: np.minimum(np.maximum(x, -1), 1), "sac": np.tanh}
 ALGORITHMS = tuple(_OUTPUTS)
 
 

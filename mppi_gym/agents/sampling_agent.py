@@ -66,7 +66,7 @@ class SamplingAgent(ModelAgent):
 
     @property
     def plan(self) -> Array:
-        """The controls `(horizon, controls)` that the next step starts from, in the model's units."""
+        """The controls `(horizon, controls)` that the next step starts from, in model units."""
         with self._busy:
             return _checks.read_only(self._session.snapshot().plan)
 

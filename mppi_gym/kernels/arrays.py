@@ -1,4 +1,4 @@
-"""Runs kernels as they are on whole arrays: the float64 reference, and the path of batched models."""
+"""Runs kernels as they are on whole arrays: the float64 reference, and for batched models."""
 
 from collections.abc import Iterator
 from types import ModuleType, SimpleNamespace

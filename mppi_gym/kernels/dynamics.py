@@ -19,7 +19,7 @@ from mppi_gym.models.table import Table
 
 
 def evaluate(group: Group, outputs: Sequence[Node], known: dict[Node, Any]) -> list[Any]:
-    """Compute traced `outputs` in a kernel. `known` holds the leaves' values, and gains the rest."""
+    """Compute traced `outputs` in a kernel. `known` has the leaves' values and gains the rest."""
 
     def compute(node: Node, args: list[Any]) -> Any:
         if node.op == "constant":

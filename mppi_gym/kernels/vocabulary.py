@@ -114,7 +114,8 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
 
 def _triangulate(matrix: Any, extra: Any) -> tuple[list[Any], Any]:
     """Gaussian elimination of [matrix, extra], pivoting without branches. Rows and their parity."""
-    rows, parity = list(np.column_stack([matrix, extra])), 1.0
+    rows = list(np.column_stack([matrix, extra]))
+    parity: Any = 1.0
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
             swap = abs(rows[j][i]) > abs(rows[i][i])
@@ -128,7 +129,8 @@ def _triangulate(matrix: Any, extra: Any) -> tuple[list[Any], Any]:
 
 def _solve(matrix: Any, right: Any) -> Any:
     rows, _ = _triangulate(matrix, right)
-    size, solution = len(rows), {}
+    size = len(rows)
+    solution: dict[int, Any] = {}
     for i in reversed(range(size)):
         known = sum(rows[i][j] * solution[j] for j in range(i + 1, size))
         solution[i] = (rows[i][size:] - known) / rows[i][i]

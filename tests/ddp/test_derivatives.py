@@ -59,9 +59,9 @@ UNARY = (
 )
 BINARY = "add subtract multiply divide power arctan2 hypot logaddexp minimum maximum remainder"
 EXPRESSIONS = {
-    **{name: lambda x, *, f=getattr(np, name): f(x[0] * x[1]) * x[2] for name in UNARY.split()},
+    **{name: lambda x, *, f=name: getattr(np, f)(x[0] * x[1]) * x[2] for name in UNARY.split()},
     **{
-        name: lambda x, *, f=getattr(np, name): f(x[0] * x[2], x[1]) ** 2 for name in BINARY.split()
+        name: lambda x, *, f=name: getattr(np, f)(x[0] * x[2], x[1]) ** 2 for name in BINARY.split()
     },
     "where": lambda x: np.where(x[0] > x[1], x[0] ** 3, x[1] * x[2]),
     "clip": lambda x: np.clip(x[0] ** 2, x[1] / 3, x[2]) ** 2,

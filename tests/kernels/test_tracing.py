@@ -52,7 +52,10 @@ IDIOMS = {
     "sums": lambda x: [np.sum(x**2), x.sum() + sum(x), np.sum(x > 0)],
     "extremes": lambda x: [np.max(x), x.min(), np.abs(x).max()],
     "statistics": lambda x: [np.mean(x), np.std(x), np.prod(x)],
-    "norms": lambda x: [np.linalg.norm(x[:2] - [1, 2]), *(np.linalg.norm(x, n) for n in (1, np.inf))],
+    "norms": lambda x: [
+        np.linalg.norm(x[:2] - [1, 2]),
+        *(np.linalg.norm(x, n) for n in (1, np.inf)),
+    ],
     "norm of a list": lambda x: [np.linalg.norm([x[0], x[1]]), np.sum([x[0], 2]), x[2]],
     "distances": lambda x: np.linalg.norm(A - x, axis=1),
     "wrap": lambda x: (x + np.pi) % (2 * np.pi) - np.pi,

@@ -48,7 +48,9 @@ def test_bad_arguments_are_named(changes, cause):
         make(**changes)
 
 
-@pytest.mark.parametrize("clone", [lambda m: m, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+@pytest.mark.parametrize(
+    "clone", [lambda m: m, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))]
+)
 def test_no_change_goes_unnoticed(clone):
     model = clone(make())
     revision = model.revision

@@ -1,0 +1,39 @@
+"""The samplers on the three tasks. benchmarks/quality.py plays many more seeds."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from mppi_gym import evaluate, make_agent
+from mppi_gym.envs import TASKS
+from tests.agents.systems import BACKENDS, SAMPLERS
+
+WORST_COST = {"cartpole": 65, "racecar": 2.5, "forest": 700}
+
+
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_default_settings_solve_the_task_in_pybullet(name, task):
+    results = evaluate(name, task, episodes=1, progress=False)
+    assert results.success_rate == 1
+    assert results.mean_cost < WORST_COST[task] * (1.5 if name == "mppi-paper" else 1)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_compiled_rollouts_are_the_models_own(task):
+    env = gym.make(TASKS[task]).unwrapped
+    observation, _ = env.reset(seed=0)
+    agents = [
+        make_agent("mppi", env, iterations=1, horizon=30, seed=0, backend=b) for b in BACKENDS
+    ]
+    np.testing.assert_allclose(*(agent.act(observation) for agent in agents), atol=2e-3)
+    rollouts = agents[0].rollouts(5, spread=True)
+    for controls, states, cost in zip(
+        rollouts.controls, rollouts.states, rollouts.costs, strict=True
+    ):
+        x, total = states[0], 0.0
+        for u in controls:
+            x = env.model.step(x, u)
+            total += env.model.cost(x) * env.model.dt
+        np.testing.assert_allclose(states[-1], x, rtol=1e-4, atol=1e-4)
+        assert cost == pytest.approx(total, rel=1e-5)
