@@ -8,6 +8,14 @@ Both leave out our likelihood-ratio term, adaptation, temperature search and NaN
 import numpy as np
 from array_model import array_functions
 
+XLA_OPTIONS = {
+    "default": {},
+    "fast maths": {"xla_cpu_enable_fast_math": True, "xla_cpu_prefer_vector_width": 512},
+    # XLA's fusion computes shared terms again for each of the quadrotor's 16 outputs.
+    "no fusion": {"xla_disable_hlo_passes": "fusion"},
+    "old emitters": {"xla_cpu_use_fusion_emitters": False},
+}
+
 
 def _interpolation(horizon, knots):
     """(horizon, knots): straight lines between evenly spaced knots."""
@@ -73,7 +81,7 @@ class NumpyMppi(_ArrayMppi):
 class JaxMppi(_ArrayMppi):
     """One jitted function a step. `stacked` carries the state as one array, not one an entry."""
 
-    def __init__(self, *problem, generator="threefry2x32", unroll=1, stacked=False):
+    def __init__(self, *problem, generator="threefry2x32", unroll=1, stacked=False, xla="default"):
         import jax
 
         super().__init__(jax.numpy, *problem)
@@ -84,7 +92,7 @@ class JaxMppi(_ArrayMppi):
             key, fresh = jax.random.split(key)
             return key, *self.update(plan, state, jax.random.normal(fresh, self.shape))
 
-        self.plan_step = jax.jit(plan_step)
+        self.plan_step = jax.jit(plan_step, compiler_options=XLA_OPTIONS[xla])
 
     def running_costs(self, state, controls):
         carry = self.xp.stack if self.stacked else list

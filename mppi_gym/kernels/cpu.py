@@ -15,7 +15,7 @@ _TABLE_HEAD_BYTES = 16
 # In operations on one register, of which a core does about 3,000 in a microsecond.
 _WORK_PER_TICKET = 15_000
 _WORK_PER_THREAD = 300_000  # below this, waking a thread costs more than it gives
-_MOST_TICKETS = 256
+_TICKETS_PER_THREAD = 24  # with more, threads write to the same cache lines too often
 
 
 class CpuBackend(Backend):
@@ -61,7 +61,8 @@ class CpuProgram:
             functions.append(writer.function(name, recording))
             registers = lanes / backend.target.vector_lanes
             work = max(1, recorder.vector_operations(recording.statements) * registers)
-            share = max(math.ceil(_WORK_PER_TICKET / work), groups // _MOST_TICKETS)
+            tickets = _TICKETS_PER_THREAD * backend.threads
+            share = max(math.ceil(_WORK_PER_TICKET / work), groups // tickets)
             stages.append(llvm_driver.Stage(name, groups, share))
             self.work[kernel.name] = work * groups * program.rounds
         driver = llvm_driver.driver(stages, program.rounds, backend.target.x86)

@@ -2,7 +2,7 @@
 
 import itertools
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class KernelWriter:
         self._names: dict[tuple[Node, bool], str] = {}
         self._exits: list[str] = []
         self._never_nan: set[Node] = set()
+        self._blocks: dict[tuple[str, str, int], list[str]] = {}
         self._bind(recorder.GROUP, "%group")
         self._bind(recorder.ROUND, "%round")
         self._bind(recorder.LANE, f"<{', '.join(f'i32 {i}' for i in range(self._lanes))}>")
@@ -178,6 +179,24 @@ class KernelWriter:
 
     def _gather(self, node: Node) -> str:
         table, channel, channels = node.value
+        if node.varying and channels % 4 == 0 and self._lanes in (4, 8, 16, 32, 64):
+            block = (table, self._name(node.args[0], True), channel // 4)
+            if block not in self._blocks:
+                self._blocks[block] = self._four_channels(node, channel - channel % 4)
+            return self._blocks[block][channel % 4]
+        real, integer = self._scalars["real"], self._type("integer", node.varying)
+        base, index = self._table_entry(node, channel)
+        pointers = self._emit(f"getelementptr {real}, ptr {base}, {integer} {index}")
+        if not node.varying:
+            return self._emit(f"load {real}, ptr {pointers}")
+        everywhere = f"{self._type('truth', True)} {self._splat('truth', 'true', True)}"
+        vector = self._of(node)
+        arguments = [f"<{self._lanes} x ptr> {pointers}", "i32 4", everywhere, f"{vector} poison"]
+        return self._call(f"masked.gather.{self._suffix(True)}.v{self._lanes}p0", vector, arguments)
+
+    def _table_entry(self, node: Node, channel: int) -> tuple[str, str]:
+        """The address of a channel in row 0, and how many numbers further the node's row is."""
+        table, _, channels = node.value
         address, last, lasts = self._table_heads[table]
         real, integer = self._scalars["real"], self._type("integer", node.varying)
         # Whatever the row, even one too large to convert, the read stays inside the table.
@@ -187,14 +206,37 @@ class KernelWriter:
         row = self._call(f"umin.{f'v{self._lanes}' * node.varying}i32", integer, limits)
         stride = self._splat("integer", str(channels), node.varying)
         index = self._emit(f"mul nuw nsw {integer} {row}, {stride}")
-        base = self._emit(f"getelementptr {real}, ptr {address}, i32 {channel}")
-        pointers = self._emit(f"getelementptr {real}, ptr {base}, {integer} {index}")
-        if not node.varying:
-            return self._emit(f"load {real}, ptr {pointers}")
-        everywhere = f"{self._type('truth', True)} {self._splat('truth', 'true', True)}"
-        vector = self._of(node)
-        arguments = [f"<{self._lanes} x ptr> {pointers}", "i32 4", everywhere, f"{vector} poison"]
-        return self._call(f"masked.gather.{self._suffix(True)}.v{self._lanes}p0", vector, arguments)
+        return self._emit(f"getelementptr {real}, ptr {address}, i32 {channel}"), index
+
+    def _four_channels(self, node: Node, first: int) -> list[str]:
+        """One short load a lane, then a transpose: quicker than four gathers."""
+        real, lanes, integer = self._scalars["real"], self._lanes, self._type("integer", True)
+        base, indices = self._table_entry(node, first)
+
+        def load(lane: int) -> str:
+            index = self._emit(f"extractelement {integer} {indices}, i32 {lane}")
+            at = self._emit(f"getelementptr {real}, ptr {base}, i32 {index}")
+            return self._emit(f"load <4 x {real}>, ptr {at}, align 4")
+
+        def shuffle(width: int, a: str, b: str, picks: Sequence[int]) -> str:
+            mask = f"<{len(picks)} x i32> <{', '.join(f'i32 {pick}' for pick in picks)}>"
+            kind = f"<{width} x {real}>"
+            return self._emit(f"shufflevector {kind} {a}, {kind} {b}, {mask}")
+
+        def joined(parts: range) -> str:
+            if len(parts) == 1:
+                return load(parts[0])
+            half = len(parts) // 2
+            return shuffle(4 * half, joined(parts[:half]), joined(parts[half:]), range(8 * half))
+
+        def woven(a: str, b: str, half: int) -> str:
+            picks = [i - i % 4 + 2 * half + i % 4 // 2 + i % 2 * lanes for i in range(lanes)]
+            return shuffle(lanes, a, b, picks)
+
+        rows = [joined(range(start, lanes, 4)) for start in range(4)]
+        for _ in range(2):
+            rows = [woven(rows[i], rows[i + 2], half) for i in (0, 1) for half in (0, 1)]
+        return rows
 
     def _reduce(self, op: str, over: Node) -> str:
         real, suffix, vector = self._scalars["real"], self._suffix(True), self._typed(over, True)

@@ -121,11 +121,15 @@ def test_generated_expressions_agree_on_all_paths(seed):
     np.testing.assert_allclose(on_backend(CpuBackend(), function, x), truth, 1e-5, 1e-5)
 
 
-def test_table_lookups_match_scipy(cpu):
+@pytest.mark.parametrize("channels", [2, 4, 12])
+def test_table_lookups_match_scipy(cpu, channels):
     from scipy.interpolate import RegularGridInterpolator
 
     random = np.random.default_rng(0)
-    values, axes = random.normal(size=(7, 5, 2)), (np.arange(7) * 0.5 - 1, np.arange(5) * 0.25 + 2)
+    values, axes = (
+        random.normal(size=(7, 5, channels)),
+        (np.arange(7) * 0.5 - 1, np.arange(5) * 0.25 + 2),
+    )
     table = Table(values, origin=[-1, 2], cell=[0.5, 0.25])
     x = float32_values(random.uniform([-2, 1.5, 0, 0], [3, 3.5, 1, 1], (300, 4)).T)
     inside = np.clip(x[:2].T, [-1, 2], [2, 3])
@@ -140,7 +144,7 @@ def test_table_lookups_match_scipy(cpu):
         np.testing.assert_allclose(found, np.vstack(expected), 0, 1e-5)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (40, 33)])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (40, 33), (1, 1, 4), (5, 3, 8)])
 def test_lookups_at_wild_positions_stay_in_the_table(cpu, shape):
     table = Table(np.arange(np.prod(shape)).reshape(shape) + 1000.0, origin=[0, 0], cell=1.0)
     x = np.array(list(itertools.product(WILD, WILD))).T
