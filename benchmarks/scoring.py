@@ -33,7 +33,7 @@ class Score:
 
 def score(task, agent_name, seeds, env_settings=None, **settings):
     env = gym.make(TASKS[task], **(env_settings or {}))
-    if agent_name != "ddp":
+    if not agent_name.startswith("ddp"):
         settings = {"threads": 1, **settings}
     agent = mppi_gym.make_agent(agent_name, env, **settings)
     costs, times, changes = [], [], []

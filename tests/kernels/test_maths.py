@@ -131,7 +131,8 @@ def test_table_lookups_match_scipy(cpu, channels):
         (np.arange(7) * 0.5 - 1, np.arange(5) * 0.25 + 2),
     )
     table = Table(values, origin=[-1, 2], cell=[0.5, 0.25])
-    x = float32_values(random.uniform([-2, 1.5, 0, 0], [3, 3.5, 1, 1], (300, 4)).T)
+    x = np.zeros((2 * channels, 300))
+    x[:2] = float32_values(random.uniform([-2, 1.5], [3, 3.5], (300, 2)).T)
     inside = np.clip(x[:2].T, [-1, 2], [2, 3])
     expected = [RegularGridInterpolator(axes, values, m)(inside).T for m in ("nearest", "linear")]
 
@@ -147,7 +148,8 @@ def test_table_lookups_match_scipy(cpu, channels):
 @pytest.mark.parametrize("shape", [(1, 1), (3, 2), (40, 33), (1, 1, 4), (5, 3, 8)])
 def test_lookups_at_wild_positions_stay_in_the_table(cpu, shape):
     table = Table(np.arange(np.prod(shape)).reshape(shape) + 1000.0, origin=[0, 0], cell=1.0)
-    x = np.array(list(itertools.product(WILD, WILD))).T
+    x = np.zeros((2 * np.prod(shape[2:], dtype=int), len(WILD) ** 2))
+    x[:2] = np.array(list(itertools.product(WILD, WILD))).T
 
     def look_up(x, p):
         return [p["map"].nearest(x[0], x[1]), p["map"].nearest(x[1], x[0])]
