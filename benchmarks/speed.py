@@ -63,7 +63,7 @@ def check_costs(agent, state, peers):
 def compare(task, sizes):
     """For each K and each of our agents: its seconds a step, and its peers'."""
     model, state = problem(task)
-    options = dict.fromkeys(SAMPLERS, {name: values[0] for name, values in JAX_CHOICES.items()})
+    options = {key: {name: values[0] for name, values in JAX_CHOICES.items()} for key in SAMPLERS}
     for samples in sizes:
         agents = {name: ours(name, model, samples) for name in SAMPLERS}
         same = peer_problem(agents["mppi-paper"])[:-1]

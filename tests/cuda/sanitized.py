@@ -28,7 +28,7 @@ def main(folder):
         agent.act(state)
         agent.rollouts(33)
         model.parameters.closest_trees = Table(np.ones((3, 2, 4)), [0, 0], 1.0)
-        for x, y in itertools.product([-1e300, -50, 2.0**32, 1e300], repeat=2):
+        for x, y in itertools.product([-2e38, -50, 2.0**32, 2e38], repeat=2):
             with contextlib.suppress(PlanningError), np.errstate(over="ignore"):
                 agent.act([x, y, *state[2:]])
         print(name, flush=True)

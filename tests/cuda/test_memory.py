@@ -10,7 +10,7 @@ from tests.cuda.planners import SAMPLERS
 
 
 def test_no_kernel_leaves_its_buffers(emulator):
-    """With samples that fill no block, look-ups far off the map, and infinite states."""
+    """With samples that fill no block, look-ups far off the map, and states that overflow."""
     runtime = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
     if not Path(runtime).is_absolute():
         pytest.skip("g++ has no AddressSanitizer.")

@@ -43,11 +43,17 @@ def drive(agent, state, steps=5):
 
 
 @pytest.mark.parametrize(
-    ("task", "most_cost"), [("cartpole", 48), ("racecar", 1.6), ("forest", 900)]
+    ("name", "task", "most_cost"),
+    [
+        ("ddp", "cartpole", 48),
+        ("ddp", "racecar", 1.6),
+        ("ddp", "forest", 1500),
+        ("ddp-shaped", "forest", 900),
+    ],
 )
-def test_the_defaults_solve_each_task(task, most_cost):
+def test_the_defaults_solve_each_task(name, task, most_cost):
     env = gym.make(TASKS[task]).unwrapped
-    agent = make_agent("ddp", env, seed=0)
+    agent = make_agent(name, env, seed=0)
     observation, _ = env.reset(seed=1)
     total, done = 0.0, False
     while not done:
@@ -191,7 +197,7 @@ def test_models_without_derivatives_or_too_large_are_refused():
         ([0, math.inf, 0, 0], StateError),
         ([0, 0, 0], StateError),
         ("up", StateError),
-        ([1e200, 0, 0, 0], PlanningError),
+        ([1e200, 0, 0, 0], StateError),
     ],
 )
 def test_a_bad_state_is_an_error_that_leaves_no_trace(state, error):
@@ -209,13 +215,22 @@ def test_steps_into_a_region_of_nan_are_cut_short():
     assert states[-1, 0] == pytest.approx(min(np.roots([2, -10.7, 3.4])), abs=1e-4)
 
 
+def test_a_state_with_no_finite_cost_is_an_error_that_keeps_the_plan():
+    agent = make_agent("ddp", slider(lambda x: -np.log(x[0])), horizon=5, seed=0)
+    agent.act([1.0])
+    plan = agent.plan
+    with pytest.raises(PlanningError, match="finite cost"):
+        agent.act([-100.0])
+    np.testing.assert_array_equal(agent.plan, plan)
+
+
 def test_wild_states_off_the_map_give_a_control_within_limits_or_an_error():
     model = gym.make(TASKS["forest"]).unwrapped.model
     agent, random, planned = make_agent("ddp", model, seed=0), np.random.default_rng(0), 0
     for exponent in (0, 1, 2, 4, 8, 30, 150, 300):
         try:
             control = agent.act(random.normal(0, 10.0**exponent, 32)[::2])
-        except PlanningError:
+        except (PlanningError, StateError):
             continue
         planned += 1
         assert (np.abs(control) <= 1).all()

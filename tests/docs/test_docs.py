@@ -29,7 +29,6 @@ def run(*arguments, folder):
 
 @pages_with("python")
 def test_python_blocks_run_in_order(page, tmp_path):
-    # As at a prompt: a script that starts worker processes would need a __main__ guard.
     run("-c", "\n".join(blocks(page, "python")), folder=tmp_path)
 
 

@@ -173,7 +173,9 @@ def test_each_env_and_episode_has_its_own_forest_drawn_like_pybullets():
 @every_mode
 @pytest.mark.parametrize("task", ["cartpole", "forest"])
 def test_autoreset_goes_as_in_gymnasiums_vector_env(task, mode):
-    settings = {"duration": 0.9, "noise": 0, "substeps": 20}  # so that both land in the same step
+    settings = {"duration": 0.9, "noise": 0}
+    if task == "forest":
+        settings["altitude"] = 1.95  # the fall then ends in the middle of a step, not at its edge
     both = copies(task, 3, mode, **settings), BatchedEnv(task, 3, autoreset_mode=mode, **settings)
     actions = still(both[0])
     actions[1, 0] = -1  # the quadrotor falls, so its episodes end at other times
