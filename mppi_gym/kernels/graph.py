@@ -1,7 +1,9 @@
 """Expression graphs. Equal expressions are one node, so common work is shared for free."""
 
+import contextlib
 import weakref
-from collections.abc import Callable, Container, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any, Literal
 
 import numpy as np
@@ -41,6 +43,20 @@ class Node:
 
 
 _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+_allowance: ContextVar[Iterator[int] | None] = ContextVar("allowance", default=None)
+
+
+class TooManyNodes(BaseException):
+    """No Exception, so that the code being traced does not catch it."""
+
+
+@contextlib.contextmanager
+def at_most(new_nodes: int) -> Iterator[None]:
+    token = _allowance.set(iter(range(new_nodes)))
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
 
 
 def _intern(op: str, args: tuple[Node, ...], value: Any, kind: Kind, varying: bool) -> Node:
@@ -48,6 +64,8 @@ def _intern(op: str, args: tuple[Node, ...], value: Any, kind: Kind, varying: bo
     key = (op, *map(id, args), repr(value), kind, varying)
     node = _nodes.get(key)
     if node is None:
+        if (allowance := _allowance.get()) and next(allowance, None) is None:
+            raise TooManyNodes
         node = Node()
         node.op, node.args, node.value, node.kind, node.varying = op, args, value, kind, varying
         _nodes[key] = node

@@ -16,7 +16,6 @@ from mppi_gym.kernels.vocabulary import ELEMENTWISE, ON_ARRAYS
 _ON_REALS = graph.ARITHMETIC | graph.ROUNDING | graph.TRANSCENDENTAL | graph.COMPARISONS
 _ON_INTEGERS = graph.BITWISE | graph.COMPARISONS | {"add", "subtract", "multiply", "remainder"}
 _ON_TRUTHS = {
-    "add": "logical_or",
     "multiply": "logical_and",
     "bitwise_and": "logical_and",
     "bitwise_or": "logical_or",
@@ -35,6 +34,10 @@ class _Traced:
             result = _matmul(*map(_objects, inputs))
         elif method == "__call__":
             result = _map(functools.partial(operate, name), *inputs)
+            if (where := options.get("where", True)) is not True:
+                if out is None:
+                    raise TraceError("`where=` without `out=` leaves entries undefined.")
+                result = _map(_where, where, result, out)
         else:
             result = _combine(name, method, inputs, options)
         if not isinstance(out, np.ndarray):
@@ -67,7 +70,8 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
     def __bool__(self) -> NoReturn:
         raise TraceError(
             "A traced value has no truth value, so it cannot steer `if`, `while`, `and`, `or`, "
-            "`min` or `max`. Use np.where(condition, a, b), `&`, `|`, np.minimum or np.maximum."
+            "`min` or `max`. Use np.where(condition, a, b), `&`, `|`, np.minimum or np.maximum, "
+            "and give NumPy's functions np.array([a, b]) in place of a list."
         )
 
     def __float__(self) -> NoReturn:
@@ -145,6 +149,11 @@ def operate(name: str, *values: Any) -> Any:
         return np.clip(*values) if name == "clip" else getattr(np, name)(*values)
     kind = _common_kind(values)
     if kind == "truth":
+        if name == "add":  # NumPy's + means "or" here, but its sums, which also come here, count
+            raise TraceError(
+                "Adding two conditions is ambiguous. Write `a | b` for either, or `1.0 * a + b` "
+                "to count them."
+            )
         name = _ON_TRUTHS.get(name, name)
     if name in graph.LOGIC:
         kind = "truth"

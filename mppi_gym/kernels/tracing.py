@@ -1,12 +1,7 @@
 """Runs a model's functions on symbols to get their graphs."""
 
-import contextlib
-import functools
-import inspect
-import threading
 import traceback
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,14 +10,17 @@ from mppi_gym import _checks
 from mppi_gym.errors import ModelError, TraceError
 from mppi_gym.kernels import graph
 from mppi_gym.kernels.graph import Node
-from mppi_gym.kernels.symbols import Symbol, SymbolArray, arrayed, node_of
+from mppi_gym.kernels.patches import in_library, numpy_that_traces
+from mppi_gym.kernels.symbols import Symbol, arrayed, node_of
 from mppi_gym.models.model import Model, ModelFunction
 from mppi_gym.models.table import Lookup, Table
 
 MAX_OPERATIONS = 20_000
 TIME = graph.leaf("t")
-_LIBRARIES = (Path(np.__file__).parent, Path(__file__).parent, Path(inspect.getfile(Lookup)))
-_patching = threading.RLock()
+_TOO_LARGE = (
+    f"The model has too many operations: at most {MAX_OPERATIONS:,} can be compiled. "
+    "Write it on whole arrays and pass batched=True."
+)
 
 
 class Trace:
@@ -43,13 +41,24 @@ class Trace:
         }
         nodes = graph.in_order(node for nodes in self.outputs.values() for node in nodes)
         if len(nodes) > MAX_OPERATIONS:
-            raise ModelError(
-                f"The model has {len(nodes):,} operations, and at most {MAX_OPERATIONS:,} can be "
-                "compiled. Write it on whole arrays and pass batched=True."
-            )
+            raise ModelError(_TOO_LARGE)
         self.tables = tuple(dict.fromkeys(node.value[0] for node in nodes if node.op == "gather"))
 
     def _trace(self, function: ModelFunction) -> list[Node]:
+        try:
+            with graph.at_most(3 * MAX_OPERATIONS):  # with room for those that are thrown away
+                nodes = self._results(function)
+        except graph.TooManyNodes:
+            raise ModelError(_TOO_LARGE) from None
+        if self._results(function) != nodes:
+            raise TraceError(
+                f"{function.role} computes something else at each call, perhaps with random "
+                "numbers, and compiling would freeze one draw. Leave the noise out of the model, "
+                "or pass batched=True."
+            )
+        return nodes
+
+    def _results(self, function: ModelFunction) -> list[Node]:
         def call() -> Any:
             x, u = (arrayed([Symbol(leaf) for leaf in leaves]) for leaves in (self.x, self.u))
             return function(x, u, Symbol(TIME), _SymbolicParameters(self._model, self.parameters))
@@ -58,7 +67,7 @@ class Trace:
             result = call()
         except Exception:
             try:
-                with _constructors_that_trace():
+                with numpy_that_traces():
                     result = call()
             except Exception as error:
                 raise _located(function.role, error) from error
@@ -127,53 +136,16 @@ class _SymbolicTable(Lookup):
         ]
 
 
-@contextlib.contextmanager
-def _constructors_that_trace() -> Iterator[None]:
-    """Let `np.clip(np.array([a, b]), ...)` and `v = np.zeros(2); v[0] = a` trace.
-
-    NumPy has no hook for its constructors, so they are replaced while a function that failed is
-    tried again. Only calls from this thread, and from outside NumPy, behave differently.
-    """
-    tracing_thread = threading.get_ident()
-
-    def replacement(original: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(original)
-        def construct(*args: Any, **options: Any) -> Any:
-            caller = inspect.currentframe().f_back  # type: ignore[union-attr]
-            if threading.get_ident() != tracing_thread or _in_library(caller.f_code.co_filename):  # type: ignore[union-attr]
-                return original(*args, **options)
-            if original.__name__ in ("array", "asarray"):
-                plain = original(args[0])
-                return arrayed(plain) if plain.dtype == object else original(*args, **options)
-            made = original(*args, **options)
-            return made.astype(object).view(SymbolArray) if made.dtype.kind == "f" else made
-
-        return construct
-
-    with _patching:
-        originals = {
-            name: getattr(np, name)
-            for name in ("array", "asarray", "zeros", "ones", "empty", "eye")
-        }
-        vars(np).update({name: replacement(original) for name, original in originals.items()})
-        try:
-            yield
-        finally:
-            vars(np).update(originals)
-
-
-def _in_library(filename: str) -> bool:
-    return any(Path(filename).is_relative_to(library) for library in _LIBRARIES)
-
-
 def _located(role: str, error: Exception) -> TraceError:
     """The error, told at the last line of the user's code that it passed."""
     frames = traceback.extract_tb(error.__traceback__)
-    frame = [frame for frame in frames if not _in_library(frame.filename)][-1]
+    frame = [frame for frame in frames if not in_library(frame.filename)][-1]
     cause = error.__cause__ if isinstance(error.__cause__, TraceError) else error
     reason = str(cause) if isinstance(cause, TraceError) else f"{type(cause).__name__}: {cause}"
     if isinstance(cause, IndexError) and "only integers" in reason:
         reason = "A traced value cannot index an array. Put a mppi_gym.Table in the parameters."
+    if isinstance(cause, IndexError) and "arrays used as indices" in reason:
+        reason = "Traced values cannot select entries. Use np.where(condition, a, b)."
     return TraceError(
         f"{role} cannot be traced at {frame.filename}, line {frame.lineno}:\n"
         f"    {frame.line}\n{reason}\n"

@@ -89,20 +89,34 @@ def _mean(x: Any, axis: int | None = None, keepdims: bool = False) -> Any:
     return np.sum(x, axis=axis, keepdims=keepdims) / np.size(x, axis)
 
 
+def _var(x: Any, axis: int | None = None, ddof: int = 0) -> Any:
+    return np.sum((x - _mean(x, axis, keepdims=True)) ** 2, axis) / (np.size(x, axis) - ddof)
+
+
+def _nan_to_num(
+    x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    largest = float(np.finfo(np.float32).max)
+    x = np.where(x == math.inf, largest if posinf is None else posinf, x)
+    x = np.where(x == -math.inf, -largest if neginf is None else neginf, x)
+    return np.where(x != x, nan, x)
+
+
 def _norm(x: Any, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Any:
     if ord in (None, "fro"):
         return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
     if axis is None and np.ndim(x) > 1:
         raise TraceError("Of the matrix norms, only the Frobenius norm can be traced.")
-    if ord == math.inf:
-        return np.max(abs(x), axis=axis, keepdims=keepdims)
+    if ord in (math.inf, -math.inf):
+        return (np.max if ord > 0 else np.min)(abs(x), axis=axis, keepdims=keepdims)
     return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
     result = fp[0]
     for left, right, start, end in zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True):
-        result = result + (end - start) * np.clip((x - left) / (right - left), 0.0, 1.0)
+        ramp = np.clip((x - left) / (right - left), 0.0, 1.0)
+        result = result + (end - start) * np.where(right > left, ramp, 1.0 * (x >= right))
     return result
 
 
@@ -163,8 +177,12 @@ ON_ARRAYS: dict[Callable[..., Any], Callable[..., Any]] = {
     np.any: lambda x, axis=None, **options: np.logical_or.reduce(x, axis, **options),
     np.all: lambda x, axis=None, **options: np.logical_and.reduce(x, axis, **options),
     np.mean: _mean,
-    np.var: lambda x, axis=None: _mean((x - _mean(x, axis, keepdims=True)) ** 2, axis),
-    np.std: lambda x, axis=None: np.sqrt(np.var(x, axis)),
+    np.cumsum: lambda x, axis=None: np.add.accumulate(
+        np.ravel(x) if axis is None else x, axis or 0
+    ),
+    np.var: _var,
+    np.std: lambda x, axis=None, ddof=0: np.sqrt(_var(x, axis, ddof)),
+    np.nan_to_num: _nan_to_num,
     np.round: lambda x, decimals=0: np.rint(x * 10.0**decimals) / 10.0**decimals,
     np.sinc: lambda x: np.where(x == 0, 1.0, np.sin(math.pi * x) / (math.pi * x)),
     np.polyval: lambda p, x: functools.reduce(lambda so_far, next_: so_far * x + next_, p),

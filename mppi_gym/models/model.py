@@ -39,6 +39,11 @@ class ModelFunction:
             return
         for argument in list(signature.parameters.values())[len(leading) :]:
             extra = _ROLES.get(argument.name, "?")
+            if extra == "t" and argument.default not in (argument.empty, None, 0):
+                raise ModelError(
+                    f"{role}'s argument {argument.name!r} would get the clock's time in place of "
+                    f"its default, {argument.default!r}. Rename it, or drop the default."
+                )
             # A default for `p` or `params` is the user's own object, bound there on purpose.
             if extra in extras and (extra != "p" or argument.default is argument.empty):
                 self._extras[argument.name] = extra

@@ -71,6 +71,18 @@ IDIOMS = {
     "inverse": lambda x: np.linalg.inv(mass_matrix(x)) @ x * np.linalg.det(mass_matrix(x)),
     "like": lambda x: np.zeros_like(x) + np.ones_like(x) * x[0],
     "column": lambda x: A @ x.reshape(3, 1),
+    "counts": lambda x: [
+        np.sum([x[0] > 0, x[1] > 0, x[2] > 0]),
+        np.array([x[0] > 0, x[1] > 0]).sum(),
+        np.mean([x[0] > 0, x[1] > 0]),
+    ],
+    "running count": lambda x: np.cumsum(x > 0),
+    "lists": lambda x: [np.max([x[0], x[1]]), np.any([x[0] > 1, x[1] > 1]), np.min([x[2], 1.0])],
+    "safe division": lambda x: np.divide(1.0, x, out=np.zeros_like(x), where=x > 0),
+    "no NaN": lambda x: np.nan_to_num(np.sqrt(x), nan=-1.0),
+    "integers": lambda x: np.asarray(x, dtype=int),
+    "jump": lambda x: np.interp(np.rint(x), [0, 1, 1, 2], [0, 1, 5, 6]),
+    "options": lambda x: [np.linalg.norm(x, -np.inf), np.var(x, ddof=1), np.full(2, x[0]).max()],
     "filled in": filled_in,
     "in place": edited_in_place,
     "rotation": rotated,
@@ -104,6 +116,14 @@ def indexes(x):
     return A[0][np.floor(x[0]).astype(int)]  # here
 
 
+def adds_conditions(x):
+    return (x[0] > 0) + (x[0] > 1)  # here
+
+
+def masks(x):
+    return x[x > 0].sum()  # here
+
+
 def calls_helper(x):
     return 2 * uses_math(x)
 
@@ -116,6 +136,8 @@ def calls_helper(x):
         (calls_helper, "np.sin"),
         (uses_max, "np.maximum"),
         (indexes, "Table"),
+        (adds_conditions, "a | b"),
+        (masks, "np.where"),
     ],
 )
 def test_untraceable_code_is_named_with_its_line_and_remedy(cost, remedy):
@@ -136,6 +158,8 @@ def test_untraceable_code_is_named_with_its_line_and_remedy(cost, remedy):
         (lambda x, u: None, lambda x: x[0], "step must return numbers"),
         (lambda x, u: x, lambda x, p: p.gaol, "Did you mean 'goal'"),
         (lambda x, u: x, lambda x: x[2], "out of bounds"),
+        (lambda x, u: x + np.random.default_rng().normal(), lambda x: x[0], "random numbers"),
+        (lambda x, u, t=0.1: x + t * u, lambda x: x[0], "clock's time"),
     ],
 )
 def test_wrong_results_are_named(step, cost, cause):
@@ -143,10 +167,11 @@ def test_wrong_results_are_named(step, cost, cause):
         Trace(Model(step, cost, 2, [-1], [1], 0.1, parameters={"goal": 1.0}))
 
 
-def test_an_oversized_graph_is_refused():
+@pytest.mark.parametrize("length", [11_000, 10**9])
+def test_an_oversized_graph_is_refused(length):
     def step(x, u):
         a = x[0]
-        for _ in range(11_000):
+        for _ in range(length):
             a = np.sin(a) + u[0]
         return [a]
 
