@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -117,6 +118,7 @@ class ModelAgent(Agent):
             task = getattr(target.unwrapped, "task", None)
             self._task = task if hasattr(task, "state_from_observation") else None
             self._action_type = target.action_space.dtype
+            warn_of_wrappers(self.name, target)
 
     @property
     def model(self) -> Model:
@@ -161,6 +163,16 @@ def model_of(target: object) -> Model | None:
         raise SettingError(f"An agent needs a Gymnasium env or a mppi_gym.Model, not {target!r}.")
     model = getattr(target.unwrapped, "model", None)
     return model if isinstance(model, Model) else None
+
+
+def warn_of_wrappers(agent: str, env: gym.Env) -> None:
+    for space in ("observation_space", "action_space"):
+        if getattr(env, space) != getattr(env.unwrapped, space):
+            warnings.warn(
+                f"A wrapper changes the env's {space}, but {agent!r} knows only the unwrapped "
+                "env's. It will act badly on rescaled observations or actions.",
+                stacklevel=2,
+            )
 
 
 def control_cost_matrix(value: ArrayLike, controls: int) -> Array:

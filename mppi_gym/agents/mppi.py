@@ -10,6 +10,7 @@ from mppi_gym import _checks
 from mppi_gym.agents.knots import KnotSampler, KnotSettings
 from mppi_gym.agents.paper_settings import COLDEST, HOTTEST, natural_temperature
 from mppi_gym.agents.sampler import FAILED
+from mppi_gym.errors import SettingError
 from mppi_gym.kernels.language import Buffer, Group
 from mppi_gym.models.model import Model
 
@@ -25,13 +26,18 @@ class MppiSettings(KnotSettings):
 
     def _clean(self, model: Model) -> dict[str, Any]:
         clean = super()._clean(model)
-        if self.temperature is not None:
+        samples, wanted = clean["samples"], self.effective_samples
+        if self.temperature is None:
+            wanted = max(samples**0.5 / 6, 1.0) if wanted is None else wanted
+            clean["effective_samples"] = _checks.number(
+                "effective_samples", wanted, at_least=1, at_most=max(samples / 2, 1)
+            )
+        elif wanted is None:
             clean["temperature"] = _checks.number(
                 "temperature", self.temperature, above=0, at_least=COLDEST, at_most=HOTTEST
             )
-        wanted = self.effective_samples
-        wanted = max(clean["samples"] ** 0.5 / 6, 1.0) if wanted is None else wanted
-        clean["effective_samples"] = _checks.number("effective_samples", wanted, at_least=1)
+        else:
+            raise SettingError("effective_samples sets the temperature, so give only one of them.")
         return clean
 
 
@@ -121,7 +127,7 @@ class MppiSampler(KnotSampler):
         return super().constants() | {
             "temperature": self.settings.temperature or 0.0,
             "natural_temperature": self._natural_temperature(),
-            "effective_samples": self.settings.effective_samples,
+            "effective_samples": self.settings.effective_samples or 0.0,
         }
 
     def first_memory(self) -> dict[str, Any]:

@@ -34,13 +34,22 @@ class SamplingAgent(ModelAgent):
         self._busy = threading.RLock()
         self._session = Session(self.sampler_class, self._model, self._settings)
         self._steps = 0
+        self._limit_changes = self._model._limit_changes
 
     def act(self, observation: ArrayLike) -> NDArray[Any]:
         state = self._state(observation)
         with self._busy:
+            if self._model._limit_changes != self._limit_changes:
+                self._follow_limits()
             control = self._session.step(state, self._steps * self._model.dt)
             self._steps += 1
             return self._action(control)
+
+    def _follow_limits(self) -> None:
+        """The default exploration is a share of each control's range."""
+        self._settings = self._resolve(self._requested | {"seed": self._settings.seed}, self._model)
+        self._session.retune(self._settings)
+        self._limit_changes = self._model._limit_changes
 
     def reset(self, seed: int | None = None) -> None:
         with self._busy:

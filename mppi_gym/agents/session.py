@@ -51,9 +51,13 @@ class Session:
         """Whether the model's functions now trace differently, as after a change to a global."""
         return self._dynamics.is_stale()
 
+    def retune(self, settings: Any) -> None:
+        """Take settings that differ only in numbers that the kernels read from memory."""
+        self._sampler.settings, self._revision = settings, -1
+
     def restart(self, settings: Any) -> None:
-        self._sampler.settings = settings
-        self._round, self._planned, self._revision = 0, False, -1
+        self.retune(settings)
+        self._round, self._planned = 0, False
         for name, row in self._sampler.first_memory().items():
             self._machine.write(name, row)
 

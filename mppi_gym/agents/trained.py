@@ -4,14 +4,14 @@ import dataclasses
 import hashlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mppi_gym import _checks
-from mppi_gym.agents.base import Agent, Settings
+from mppi_gym.agents.base import Agent, Settings, warn_of_wrappers
 from mppi_gym.agents.network import Network
 from mppi_gym.errors import SettingError, StateError
 from mppi_gym.models.model import Model
@@ -37,6 +37,7 @@ class NetworkAgent(Agent):
     def __init__(self, target: Model | gym.Env, settings: dict[str, Any], path: Path) -> None:
         task = _task_name(self.name, target)
         super().__init__(target, settings)
+        warn_of_wrappers(self.name, cast(gym.Env, target))
         self._network = network = Network.load(path)
         self._digest = digest(path)
         if network.task != task:

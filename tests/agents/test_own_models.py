@@ -86,3 +86,24 @@ def test_reset_notices_a_changed_global():
 def test_an_env_without_a_model_is_named():
     with pytest.raises(SettingError, match="plans with a model"):
         make_agent("mppi", gym.make("Pendulum-v1"))
+
+
+def test_the_exploration_follows_new_limits():
+    model = point(limit=0.0)
+    agent = make_agent("mppi", model, horizon=10, seed=0)
+    model.high, model.low = [4, 4], [-4, -4]
+    fresh = make_agent("mppi", point(), horizon=10, seed=0)
+    np.testing.assert_array_equal(drive(agent, 5)[1], drive(fresh, 5)[1])
+
+
+@pytest.mark.parametrize("name", ["mppi", "ddp", "ppo"])
+def test_a_wrapper_that_rescales_is_warned_of(name):
+    env = gym.wrappers.NormalizeObservation(gym.make("MPPI/CartPoleSwingUp-v0"))
+    with pytest.warns(UserWarning, match="observation_space"):
+        make_agent(name, env)
+
+
+@pytest.mark.parametrize("more", [{"temperature": 1}, {"samples": 8}])
+def test_an_effective_sample_size_that_would_be_ignored_is_refused(more):
+    with pytest.raises(SettingError, match="effective_samples"):
+        make_agent("mppi", point(), effective_samples=5, **more)
