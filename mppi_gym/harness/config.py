@@ -51,6 +51,8 @@ def parse_assignment(text: str) -> tuple[str, list[Any]]:
     key, _, values = (part.strip() for part in text.partition("="))
     if not key or not values.strip(", "):
         raise SettingError(f"A setting is written key=value, not {text!r}.")
+    if re.fullmatch(r"\d{1,3}(,\d{3})*,0\d\d(,\d{3})*", values):
+        raise SettingError(f"Commas sweep a setting. Write {key}={values.replace(',', '')}.")
     try:
         return key, tomllib.loads(f"values = [{values}]")["values"]
     except tomllib.TOMLDecodeError:

@@ -170,6 +170,8 @@ def _policy(agent: Any) -> Callable[[Any], Any]:
         return agent.act
     offered = {"deterministic": True, "state": None, "episode_start": np.ones(1, bool)}
     keywords = sources.accepted(agent.predict, offered)
+    if sources.takes_any_keyword(agent.predict):
+        keywords["deterministic"] = True
 
     def act(observation: Any) -> Any:
         result = agent.predict(observation, **keywords)
@@ -185,6 +187,9 @@ def _policy(agent: Any) -> Callable[[Any], Any]:
 
 def _check_action(action: Any) -> None:
     # Many envs swallow a NaN, and the episode would get a score that the agent never earned.
+    if isinstance(action, list | tuple | dict):
+        for part in action.values() if isinstance(action, dict) else action:
+            _check_action(part)
     numeric = isinstance(action, np.ndarray | np.floating | float)
     if numeric and np.asarray(action).dtype.kind == "f" and not np.isfinite(action).all():
         raise ActionError(f"The agent's action is not finite: {action}.")
@@ -199,7 +204,9 @@ def _score(
     if full_length and len(recorder.costs) == len(recorder.rewards):
         # A crash is charged for the steps that it left unplayed. A shorter time limit is not.
         steps = full_length if terminated else len(recorder.costs)
-        cost = (math.fsum(recorder.costs) + float(info.get("remaining_cost", 0.0))) / steps
+        unplayed = 0 if info.get("is_success") else max(steps - len(recorder.costs), 0)
+        remaining = float(info.get("remaining_cost", unplayed * max(recorder.costs)))
+        cost = (math.fsum(recorder.costs) + remaining) / steps
     if not (math.isfinite(cost) and math.isfinite(total)):
         raise StateError("The env gave a reward or a cost that is not finite.")
     success, task_time = info.get("is_success"), info.get("task_time")

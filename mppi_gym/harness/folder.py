@@ -11,6 +11,7 @@ import datetime
 import importlib.metadata
 import io
 import json
+import math
 import os
 import platform
 import re
@@ -115,7 +116,7 @@ class RunFolder:
         path = self.path / EPISODES
         try:
             content = path.read_bytes() if path.exists() else b""
-            whole_lines = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
+            whole_lines = _without_torn_line(content).decode("utf-8-sig")
             rows = list(csv.reader(io.StringIO(whole_lines, newline="")))
         except (OSError, UnicodeDecodeError, csv.Error) as error:
             raise StorageError(f"Cannot read {path}: {error}.") from None
@@ -167,6 +168,16 @@ class RunFolder:
 
 def _flag(text: str) -> bool:
     return {"true": True, "false": False}[text.lower()]
+
+
+def _without_torn_line(content: bytes) -> bytes:
+    """A last line with no end is a whole row from an editor, or half of one from a full disk."""
+    end = content.rfind(b"\n") + 1
+    with contextlib.suppress(ValueError, csv.Error):
+        (row,) = csv.reader([content[end:].decode()])
+        if len(row) == len(COLUMNS) and ((last := _parse(row)).error or last.cost < math.inf):
+            return content
+    return content[:end]
 
 
 def _parse(row: list[str]) -> Episode:

@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import json
 import math
+import os
 import random
 import sys
 import sysconfig
@@ -18,6 +19,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+
+from mppi_gym.agents.base import Agent
+from mppi_gym.agents.trained import digest
+from mppi_gym.models.model import Model
+from mppi_gym.models.table import Table
 
 _MAX_DEPTH = 12
 _LIBRARY_FOLDERS = ("site-packages", "dist-packages")
@@ -37,6 +43,16 @@ def is_users_module(name: str | None) -> bool:
 def fingerprint(thing: object) -> str:
     """A hash of data and users' code that is the same in every process. A pickle's is not."""
     return hashlib.sha256(json.dumps(_outline(thing, set(), 0)).encode()).hexdigest()[:16]
+
+
+def named_files(settings: Mapping[str, Any]) -> dict[str, str]:
+    """A hash of each file that a setting names, such as an agent's weights."""
+    paths = {key: value for key, value in settings.items() if isinstance(value, str | os.PathLike)}
+    return {
+        key: digest(Path(path))
+        for key, path in paths.items()
+        if os.path.isfile(path) and os.access(path, os.R_OK)
+    }
 
 
 def plain(value: Any) -> Any:
@@ -94,8 +110,10 @@ def _parts(thing: Any) -> list[Any]:
         return [repr(thing)]
     if isinstance(thing, gym.Env):
         return _env_parts(thing)
-    if callable(getattr(thing, "describe", None)) and hasattr(thing, "act"):
-        return [type(thing), thing.describe()]
+    if isinstance(thing, Agent):  # the harness gives it a seed for each episode
+        return [type(thing), thing.describe() | {"seed": None}, getattr(thing, "model", None)]
+    if isinstance(thing, Model):
+        return _model_parts(thing)
     if callable(getattr(thing, "get_parameters", None)):  # Stable-Baselines3
         return [type(thing), thing.get_parameters()]
     if hasattr(thing, "detach"):  # a PyTorch tensor
@@ -120,13 +138,33 @@ def _code_parts(code: type | types.FunctionType) -> list[Any]:
     return parts
 
 
+def _model_parts(model: Model) -> list[Any]:
+    values = {name: model.parameters[name] for name in model.parameters}
+    if model.name.startswith("mppi_gym."):  # its code is ours, and its map changes with each reset
+        return [
+            model.name,
+            model.low,
+            model.high,
+            *(v for v in values.values() if not isinstance(v, Table)),
+        ]
+    functions = {role: entry.function for role, entry in model._functions.items()}
+    return [functions, model.low, model.high, model.dt, model.natural_std, values]
+
+
 def _env_parts(env: gym.Env) -> list[Any]:
     """How an env was made, without the state that playing it changes."""
-    wrapped = [env.env] if isinstance(env, gym.Wrapper) else []
+    inner = env.env if isinstance(env, gym.Wrapper) else getattr(env, "model", None)
     spec = env.spec
     if spec is not None:
         wrappers = [(wrapper.name, wrapper.kwargs) for wrapper in spec.additional_wrappers]
-        return [type(env), spec.id, spec.kwargs, spec.max_episode_steps, wrappers, *wrapped]
+        return [
+            type(env),
+            spec.id,
+            spec.kwargs,
+            spec.max_episode_steps,
+            wrappers,
+            inner if isinstance(inner, gym.Env | Model) else None,
+        ]
     return [type(env), {k: v for k, v in vars(env).items() if not k.startswith("_np_random")}]
 
 

@@ -29,8 +29,6 @@ def write_report(
     episodes = folder.episodes()
     if not episodes:
         raise StorageError(f"{path} has no finished episode yet.")
-    if baseline is not None:
-        _checks.choice("baseline", baseline, list(dict.fromkeys(e.agent for e in episodes)))
     results = Results(episodes, path, training_costs(folder.cells))
     summaries, comparisons = results.summary(), results.comparisons(baseline)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mppi_gym import _checks
 from mppi_gym.errors import SettingError
 from mppi_gym.harness import statistics, tables
 from mppi_gym.harness.episode import Episode
@@ -26,6 +27,8 @@ class Results:
 
     def comparisons(self, baseline: str | None = None) -> list[Comparison]:
         """Paired cost differences between agents."""
+        if baseline is not None:
+            _checks.choice("baseline", baseline, dict.fromkeys(e.agent for e in self.episodes))
         return statistics.comparisons(self.episodes, baseline)
 
     @property

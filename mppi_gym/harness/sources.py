@@ -147,6 +147,10 @@ def accepted(function: Callable[..., Any], offered: Mapping[str, Any]) -> dict[s
     return {key: value for key, value in offered.items() if key in names}
 
 
+def takes_any_keyword(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in _parameters(function).values())
+
+
 def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
@@ -158,7 +162,7 @@ def _check_call(
     kind: str, factory: Callable[..., Any], arguments: tuple[Any, ...], keywords: Mapping[str, Any]
 ) -> None:
     parameters = _parameters(factory)
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+    if not takes_any_keyword(factory):
         for key in keywords:
             _checks.choice(f"{kind} setting", key, list(parameters)[len(arguments) :])
     try:

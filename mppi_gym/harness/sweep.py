@@ -20,7 +20,7 @@ from mppi_gym.harness.cluster import Cluster
 from mppi_gym.harness.episode import Episode
 from mppi_gym.harness.experiment import Cell, Entry, Experiment
 from mppi_gym.harness.folder import RunFolder
-from mppi_gym.harness.identity import is_users_module, plain
+from mppi_gym.harness.identity import is_users_module, named_files, plain
 from mppi_gym.harness.progress import progress_bar
 from mppi_gym.harness.results import Results, training_costs
 from mppi_gym.harness.trajectory import Recorder
@@ -136,7 +136,8 @@ def _record(
     def entry(given: Entry) -> dict[str, Any]:
         if not stored:  # fingerprinting a large network takes time
             return {"name": given.name}
-        return plain({"name": given.name, "source": given.source, "settings": given.settings})
+        recorded = plain({"name": given.name, "source": given.source, "settings": given.settings})
+        return recorded | ({"files": files} if (files := named_files(given.settings)) else {})
 
     records: list[dict[str, Any]] = [
         {"agent": entry(cell.agent), "task": entry(cell.task), "resolved": {}, "scene": None}
