@@ -19,9 +19,9 @@ from scoring import TUNING_SEEDS_FROM, print_head, print_row
 
 import mppi_gym
 
-SAMPLES, EPISODES, TUNING_EPISODES, MOST_STEPS = 256, 20, 4, 200
+SAMPLES, EPISODES, TUNING_EPISODES, MOST_STEPS = 256, 20, 10, 200
 NOISES = (0.125, 0.25, 0.5, 1.0)  # of the control's range
-TEMPERATURES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
+TEMPERATURES = (1e-4, 1e-3, 1e-2, 0.1, 1.0)
 UNITS = {"as written": (1, 0), "× 1e-3": (1e-3, 0), "× 1e3": (1e3, 0), "+ 1e4": (1, 1e4)}
 
 

@@ -19,7 +19,7 @@ COLUMNS = ("cost", "successes", "task time, s", "variation")
 TUNED_PAPER = {
     "cartpole": {"horizon": 40, "nu": 5000, "control_cost": 0.01, "temperature": 1},
     "racecar": {"horizon": 75, "nu": 50, "control_cost": 0.01, "temperature": 0.03},
-    "forest": {"horizon": 50, "nu": 300, "control_cost": 0.01, "temperature": 0.5},
+    "forest": {"horizon": 50, "nu": 600, "control_cost": 0.01, "temperature": 3},
 }
 ABLATIONS = {
     "default": {},

@@ -11,7 +11,7 @@ from scoring import DENSE_FOREST, TUNING_SEEDS_FROM, print_head, print_row, scor
 EPISODES = {"cartpole": 6, "racecar": 2, "forest": 8}
 HORIZONS = {"cartpole": [40, 50, 65], "racecar": [50, 75, 100], "forest": [50, 65, 80]}
 NU = {"cartpole": [1500, 5000, 15000], "racecar": [15, 50, 150], "forest": [100, 300, 600]}
-TEMPERATURES = {"cartpole": [0.1, 1], "racecar": [0.005, 0.03], "forest": [0.5, 3]}
+TEMPERATURES = {"cartpole": [0.1, 1], "racecar": [0.005, 0.03], "forest": [0.5, 3, 6, 12]}
 
 
 def each(name, values):

@@ -22,7 +22,7 @@ TRAINING_SEEDS = (0, 1, 2)
 # The lowest mean cost on the validation seeds, as `benchmarks/policies.py validate` prints it.
 BEST_TRAINING_SEED = {
     "cartpole": {"ppo": 0, "sac": 0},
-    "racecar": {"ppo": 0, "sac": 0},
+    "racecar": {"ppo": 0, "sac": 2},
     "forest": {"ppo": 0, "sac": 0},
 }
 _HUGE = 1e15  # its square still fits float32
