@@ -21,11 +21,17 @@ TUNED_PAPER = {
     "racecar": {"horizon": 75, "nu": 50, "control_cost": 0.01, "temperature": 0.03},
     "forest": {"horizon": 50, "nu": 600, "control_cost": 0.01, "temperature": 3},
 }
+QUARTER = {
+    "cartpole": {"samples": 256, "iterations": 1},
+    "racecar": {"samples": 256, "iterations": 1, "horizon": 75},
+    "forest": {"samples": 128, "iterations": 2, "horizon": 55, "adaptation": 0.05},
+}
 ABLATIONS = {
     "default": {},
     "a fixed variance": {"adaptation": 0},
+    "`adaptation` 0.3 on every task": {"adaptation": 0.3},
     "white noise: a knot at every step": {"knots": 10_000},
-    "one iteration of 1,024 rollouts": {"samples": 1024, "iterations": 1},
+    "one iteration in place of two": {"iterations": 1},
     "a fixed temperature of 0.01": {"temperature": 0.01},
     "a fixed temperature of 1": {"temperature": 1},
     "a fixed temperature of 100": {"temperature": 100},
@@ -49,7 +55,7 @@ def samples():
     for task in TASKS:
         paper = play(task, "mppi-paper", samples=1024, **TUNED_PAPER[task])
         print_row(task, "`mppi-paper`, tuned", "1,024", *paper.cells())
-        print_row(task, "`mppi`", 256, *play(task, "mppi", samples=128, iterations=2).cells())
+        print_row(task, "`mppi`", 256, *play(task, "mppi", **QUARTER[task]).cells())
 
 
 def ablation():

@@ -1,6 +1,7 @@
 """The grids behind the sampling agents' defaults: python benchmarks/tuning.py AGENT [TASK ...]
 
-Every setting gets 1,024 rollouts a step, on the tuning seeds. The forest is the 3 m one.
+The grids play the tuning seeds, and the forest is the 3 m one. AGENT may also be "crashes": the
+settings of "mppi" that decide its rare crashes, over enough forests to see them.
 """
 
 import itertools
@@ -27,6 +28,7 @@ def grid(agent, task):
         *({"control_cost": 0.01, "temperature": value} for value in TEMPERATURES[task]),
     ]
     axes = {
+        "crashes": [each("samples", [512, 1024]), each("adaptation", [0, 0.02, 0.05, 0.1, 0.3])],
         "mppi": [horizons, splits, each("knots", [4, 6, 8]), each("effective_samples", [4, 10])],
         "mppi-paper": [[{"samples": 1024}], horizons, each("nu", NU[task]), weighings],
         # These two start from the horizon, knots and iterations found for "mppi".
@@ -39,8 +41,9 @@ def grid(agent, task):
 if __name__ == "__main__":
     agent, *tasks = sys.argv[1:]
     print_head("task", "settings", "cost", "successes", "task time, s", "variation")
-    for task in tasks or EPISODES:
-        seeds = range(TUNING_SEEDS_FROM, TUNING_SEEDS_FROM + EPISODES[task])
+    name, episodes = ("mppi", {"forest": 200}) if agent == "crashes" else (agent, EPISODES)
+    for task in tasks or episodes:
+        seeds = range(TUNING_SEEDS_FROM, TUNING_SEEDS_FROM + episodes[task])
         for settings in grid(agent, task):
-            result = score(task, agent, seeds, DENSE_FOREST.get(task), **settings)
+            result = score(task, name, seeds, DENSE_FOREST.get(task), **settings)
             print_row(task, settings, *result.cells())

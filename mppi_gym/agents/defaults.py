@@ -4,7 +4,7 @@ from typing import Any
 
 _CARTPOLE = {"samples": 512, "iterations": 2, "horizon": 50, "knots": 6}
 _RACECAR = {"samples": 512, "iterations": 2, "horizon": 100, "knots": 6}
-_FOREST = {"samples": 512, "iterations": 2, "horizon": 65, "knots": 8}
+_FOREST = {"samples": 1024, "iterations": 2, "horizon": 65, "knots": 8}
 _DDP_CARTPOLE = {"horizon": 40, "iterations": 5, "control_cost": 0.1}
 _DDP_RACECAR = {"horizon": 100, "iterations": 2, "control_cost": 0.1, "regularisation": 1.0}
 
@@ -27,7 +27,8 @@ TUNED: dict[str, dict[str, dict[str, Any]]] = {
         "ddp-shaped": _DDP_RACECAR,
     },
     "mppi_gym.forest": {
-        "mppi": _FOREST,
+        # A variance that narrows quickly leaves too few rollouts that dodge a tree late.
+        "mppi": _FOREST | {"adaptation": 0.02},
         "mppi-paper": {"nu": 300.0},
         "cem": _FOREST,
         "predictive-sampling": _FOREST | {"knots": 6},

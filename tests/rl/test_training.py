@@ -25,13 +25,13 @@ every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 
 
 def test_a_short_training_learns_to_swing_up_in_pybullet(tmp_path):
-    changes = ["--set", "steps=5e5", "--set", "checkpoints=4", "--set", "final_learning_rate=1e-3"]
+    changes = ["--set", "steps=8e5", "--set", "checkpoints=4", "--set", "final_learning_rate=1e-3"]
     result = CliRunner().invoke(cli.app, ["train", "CartPole", *changes, "--out", str(tmp_path)])
     assert result.exit_code == 0, result.output
     assert "validation cost" in result.output
     curve = curves.read(tmp_path / "curve.csv")
     assert len(curve) == 4
-    assert 5e5 <= curve[-1].steps < 5.1e5
+    assert 8e5 <= curve[-1].steps < 8.1e5
     assert imageio.imread(tmp_path / "curve.png").std() > 0
     env = gym.make(TASKS["cartpole"], duration=4)
     agent = mppi_gym.load_agent(tmp_path / "policy.npz", env)
