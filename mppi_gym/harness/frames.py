@@ -54,7 +54,7 @@ def draw(job: tuple[Panel, int]) -> Frame:
         return scene.draw(
             states[step],
             time=step * panel.dt,
-            cost=float(costs[max(step - 1, 0)]) if len(costs) else 0.0,
+            cost=float(costs[max(step - 1, 0)].tolist()) if len(costs) else 0.0,
             trail=states[max(step - _TRAIL_STEPS, 0) : step + 1],
             title=panel.episode.agent + (f": {panel.episode.outcome}" if ended else ""),
             # The last state has no plan of its own, and an earlier one would fly through a crash.
