@@ -35,19 +35,23 @@ def multiply_adds():
 
 
 def phases(name, model, state):
-    """Machines for the noise alone, for noise and rollouts, and for a whole step."""
+    """Machines for the noise alone, for noise and rollouts, and for the update alone."""
     session = ours(name, model, SAMPLES, threads=1)._session
     sampler, lanes = session._sampler, BACKEND.lanes(SAMPLES, model.state_size)
     whole = sampler.program(lanes)
     noise = Kernel("noise", lambda group: sampler.explore(group, group.items.index), SAMPLES)
+    chosen = {"noise": [noise], "rollouts": whole.kernels[:1], "update": whole.kernels[1:]}
     machines = {}
-    for phase, kernels in {"noise": [noise], "rollouts": whole.kernels[:1], "all": None}.items():
-        loaded = BACKEND.load(dataclasses.replace(whole, kernels=kernels or whole.kernels), lanes)
+    for phase, kernels in chosen.items():
+        loaded = BACKEND.load(dataclasses.replace(whole, kernels=kernels), lanes)
         session._upload(loaded, {})
         for buffer, row in sampler.first_memory().items():
             loaded.write(buffer, row)
         loaded.inputs[:-1] = state
         machines[phase] = loaded
+    machines["rollouts"].run()
+    for buffer in (name for name, kind in whole.buffers.items() if not kind.private):
+        machines["update"].write(buffer, machines["rollouts"].read(buffer))
     return machines
 
 
@@ -63,7 +67,7 @@ if __name__ == "__main__":
             peaks.append(2 * CHAINS * PASSES / times["peak"])
             work = machines["rollouts"].layout.work["roll_out"]
             rate = work / times["rollouts"]
-            ends = [0, times["noise"], times["rollouts"], times["all"]]
+            ends = [0, times["noise"], times["rollouts"], times["rollouts"] + times["update"]]
             shares = [(ends[i + 1] - ends[i]) / ends[-1] for i in range(3)]
             figures = f"{work * LANES / SAMPLES / HORIZON:.0f}", f"{rate / 1e9:.1f}"
             print_row(

@@ -1,6 +1,6 @@
 """Where a control step's time goes, and how it grows: python benchmarks/scaling.py [PART ...]
 
-Run it on an idle machine. MPPI_GYM_ISA=avx2 holds an AVX-512 processor to AVX2.
+Run it on an idle Linux machine. MPPI_GYM_ISA=avx2 holds an AVX-512 processor to AVX2.
 """
 
 import argparse
@@ -23,14 +23,14 @@ _FIRST_CONTROL = """
 import gymnasium as gym, mppi_gym
 env = gym.make({id!r})
 mppi_gym.make_agent({name!r}, env, **{settings}).act(env.reset(seed=0)[0])
-import resource, sys
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
+# getrusage would report the parent's peak if that is higher.
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e6)
 """
 
 
-def step_times(agents, state):
-    return interleaved({key: partial(agent.act, state) for key, agent in agents.items()}).values()
+def step_times(agents, state, **clock):
+    calls = {key: partial(agent.act, state) for key, agent in agents.items()}
+    return interleaved(calls, **clock).values()
 
 
 def overhead():
@@ -65,7 +65,7 @@ def threads():
                 agents = {n: ours(name, model, samples, threads=n) for n in (1, 2)}
                 if (agents[1].act(state) != agents[2].act(state)).any():
                     sys.exit(f"{name} gives another control on two threads.")
-                one, two = step_times(agents, state)
+                one, two = step_times(agents, state, rounds=50, seconds=0.02)
                 ratios.append(f"{one / two:.2f}")
             print_row(task, f"`{name}`", *ratios)
 
