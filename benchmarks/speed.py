@@ -37,7 +37,7 @@ def peer_problem(agent):
 def fastest_jax(agent, state, start):
     """A coordinate search from the options `start`. Returns the best options and their peer."""
     made = {}
-    best = start
+    best = start | {"unroll": 1}  # unrolled and fused, the quadrotor takes minutes a step
     for name, values in JAX_CHOICES.items():
         options = [best | {name: value} for value in values]
         for option in options:
@@ -76,7 +76,8 @@ def compare(task, sizes):
                 options[name], jax = fastest_jax(agent, state, options[name])
             print(f"{task}, K = {samples}, JAX beside {name}: {options[name]}", file=sys.stderr)
             arrays = {"JAX": jax, "NumPy": NumpyMppi(*peer_problem(agent))}
-            check_costs(agent, state, arrays | torches)
+            rolled = JaxMppi(*peer_problem(agent), **options[name] | {"unroll": 1})
+            check_costs(agent, state, arrays | torches | {"JAX": rolled})
             runners |= {(name, peer): runner for peer, runner in ({"ours": agent} | arrays).items()}
         calls = {key: partial(runner.act, state) for key, runner in runners.items()}
         times = interleaved(calls, rounds=20 if samples <= SAMPLES[2] else 8)
