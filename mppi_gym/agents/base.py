@@ -124,6 +124,11 @@ class ModelAgent(Agent):
     def model(self) -> Model:
         return self._model
 
+    def _with_changes(self, changes: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+        """The settings asked for and as resolved now. A seed that was drawn is kept."""
+        requested = self._requested | {"seed": self._settings.seed} | changes
+        return requested, self._resolve(requested, self._model)
+
     def _state(self, observation: ArrayLike) -> Array:
         """The finite state that an observation stands for."""
         if self._task is not None:

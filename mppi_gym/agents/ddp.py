@@ -93,8 +93,7 @@ class Ddp(ModelAgent):
     def configure(self, **settings: Any) -> None:
         """Change settings in mid-episode. The plan is kept."""
         with self._busy:
-            requested = self._requested | {"seed": self._settings.seed} | settings
-            resolved = self._resolve(requested, self._model)
+            requested, resolved = self._with_changes(settings)
             self._solver = Solver(self._model, resolved)
             self._requested, self._settings = requested, resolved
             self._guess = self._guess.window(0, resolved.horizon)

@@ -47,7 +47,7 @@ class SamplingAgent(ModelAgent):
 
     def _follow_limits(self) -> None:
         """The default exploration is a share of each control's range."""
-        self._settings = self._resolve(self._requested | {"seed": self._settings.seed}, self._model)
+        _, self._settings = self._with_changes({})
         self._session.retune(self._settings)
         self._limit_changes = self._model._limit_changes
 
@@ -62,8 +62,7 @@ class SamplingAgent(ModelAgent):
     def configure(self, **settings: Any) -> None:
         """Change settings in mid-episode. The plan is kept."""
         with self._busy:
-            requested = self._requested | {"seed": self._settings.seed} | settings
-            resolved = self._resolve(requested, self._model)
+            requested, resolved = self._with_changes(settings)
             session = Session(self.sampler_class, self._model, resolved)
             session.resume(self._session.snapshot())
             self._requested, self._settings, self._session = requested, resolved, session
