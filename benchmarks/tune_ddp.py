@@ -10,11 +10,11 @@ import sys
 from dataclasses import dataclass
 
 import gymnasium as gym
+from scoring import TUNING_SEEDS_FROM, print_head, print_row
 
 import mppi_gym
 from mppi_gym.envs import TASKS
 
-FIRST_SEED = 1000
 OBSTACLE = ("smooth_tree_weight", "smooth_tree_scale")
 SOLVER = {"regularisation": [0.0, 1e-2, 1e-1, 1.0], "second_order": [False, True]}
 
@@ -109,20 +109,21 @@ def score(search, settings, to_beat):
             env = gym.make(TASKS[search.task], **keywords).unwrapped
             players[str(keywords)] = env, mppi_gym.make_agent("ddp", env, **own)
         env, agent = players[str(keywords)]
-        cost, success = play(env, agent, FIRST_SEED + played, search.played_steps or env.max_steps)
+        cost, success = play(
+            env, agent, TUNING_SEEDS_FROM + played, search.played_steps or env.max_steps
+        )
         failures, mean = failures + (not success), mean + cost / len(search.episodes)
         played += 1
     for env, _ in players.values():
         env.close()
     shown = f"{mean:.4g}" if played == len(search.episodes) else "stopped"
-    print_row([*settings.values(), f"{failures} of {played}", shown])
+    print_row(*settings.values(), f"{failures} of {played}", shown)
     return failures, mean
 
 
 def tune(search):
     best = {name: values[0] for name, values in search.choices.items()}
-    print_row([*best, "failed", "mean cost"])
-    print_row(["---"] * (len(best) + 2))
+    print_head(*best, "failed", "mean cost")
     tried, to_beat, before = [], (math.inf, math.inf), None
     while best != before:
         before = best
@@ -137,10 +138,6 @@ def tune(search):
                 if (failures, mean) < to_beat:
                     best, to_beat = settings, (failures, mean * (1 - search.least_gain))
     print(f"\nThe best of {len(tried)}: {best}\n", flush=True)
-
-
-def print_row(cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":
